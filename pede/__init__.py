@@ -1,0 +1,1 @@
+"""Millepede II: least-squares detector alignment with very many global and local parameters."""

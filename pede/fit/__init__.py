@@ -1,0 +1,1 @@
+"""The fit: from stored records to the final state."""

@@ -1,0 +1,61 @@
+"""Compile every .pyx file under pede/, with OpenMP if the compiler has it.
+
+A module names its C files in a `# distutils: sources = csrc/...` line.
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+# No -march=native and no -ffast-math: clusters mix CPUs, and the fit relies on NaN.
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-strict-aliasing"]
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "cdivision": True,
+    "initializedcheck": False,
+}
+
+
+class BuildWithOpenMP(build_ext):
+    def has_openmp(self):
+        if os.environ.get("PEDE_NO_OPENMP"):
+            return False
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
+            try:
+                objects = self.compiler.compile([str(source)], output_dir=folder, extra_postargs=["-fopenmp"])
+                self.compiler.link_executable(objects, "probe", output_dir=folder, extra_postargs=["-fopenmp"])
+            except (CompileError, LinkError):
+                return False
+        return True
+
+    def build_extensions(self):
+        openmp = ["-fopenmp"] if self.has_openmp() else []
+        for extension in self.extensions:
+            extension.extra_compile_args = FLAGS + openmp + os.environ.get("PEDE_CFLAGS", "").split()
+            extension.extra_link_args = openmp
+        self.parallel = self.parallel or os.cpu_count()
+        super().build_extensions()
+
+
+def extensions():
+    pattern = os.environ.get("PEDE_BUILD_ONLY", "pede/**/*.pyx")
+    headers = sorted(map(str, Path("csrc").glob("*.h")))
+    return [
+        Extension(".".join(path.with_suffix("").parts), [str(path)], include_dirs=["csrc"], depends=headers)
+        for path in sorted(Path().glob(pattern))
+    ]
+
+
+setup(
+    ext_modules=cythonize(extensions(), build_dir="build/cython", compiler_directives=DIRECTIVES),
+    cmdclass={"build_ext": BuildWithOpenMP},
+)

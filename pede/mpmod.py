@@ -231,7 +231,7 @@ class LoopTotals:
     sumndf: float = 0.0  # the same, weighted by file
     rejects: Counts = empty(np.int64)  # columns: rank deficit/NaN, Ndf=0, huge, large
     accepted: Counts = empty(np.int64)  # records
-    accepted_chi2: Floats = empty(np.float64)  # unweighted
+    accepted_chi2: Floats = empty(np.float64)  # the sum of their chi2/ndf
     accepted_ndf: Counts = empty(np.int64)
 
     @property
@@ -352,7 +352,7 @@ class State:
     traces: list[TraceRequest] = field(default_factory=list)
     modes: Modes | None = None
     label_errors: list[LabelError] = field(default_factory=list)
-    covariance: Callable[[Indices], Floats] | None = None  # of variable parameters, by their index among those
+    covariance: Callable[[Indices], Floats | None] | None = None  # by index among the variable parameters
 
     @property
     def ntgb(self) -> int:

@@ -53,6 +53,10 @@ class Solver(ABC):
         """Take a newly built matrix. The solver owns it from now on and may overwrite it."""
 
     @abstractmethod
+    def release(self) -> None:
+        """Let go of the matrix and all that was made from it, to make room for the next."""
+
+    @abstractmethod
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
         """The step from `values`, where the right-hand side is `gradient` and the constraints miss by `discrepancy`."""
 

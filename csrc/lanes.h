@@ -1,0 +1,88 @@
+/* The local fit of several records side by side, one record in each SIMD lane.
+ *
+ * The steps are compiled for two widths on each instruction set; `Kernels` is one such set.
+ * Equations are divided by their sigma on loading, so a residual is z and its weight is omega.
+ */
+#ifndef PEDE_LANES_H
+#define PEDE_LANES_H
+
+#include "chunk.h"
+#include "dispatch.h"
+
+enum { LEAST_SQUARES, HUBER, CAUCHY };
+enum { TALLY_BINS = 120, TALLY_ROW = TALLY_BINS + 3 }; /* below, the bins, above, not counted */
+
+/* Work arrays. Item k of lane l is at [k * width + l], with the width of the kernels in use. */
+typedef struct {
+    double *inverse_sigma, *y, *z, *omega, *pull; /* per equation */
+    double *x;                                    /* per local derivative */
+    double *factor;                               /* envelope of L, with 1/D on the diagonal */
+    double *inverse;                              /* envelope of the inverse, for pulls */
+    double *q, *scratch;                          /* per local parameter */
+    int32_t *column;                              /* per local parameter, one lane only */
+    double failed[LANES];   /* row, from 1, of the first pivot that was too small; else 0 */
+    double chi2[LANES];     /* S: by the function of the last local iteration */
+    double huber[LANES];    /* S': what an accepted record adds to F */
+    double fraction[LANES]; /* down-weight fraction, or an upper bound of it */
+    double largest[LANES];  /* |z| among the equations with global derivatives */
+} Lanes;
+
+typedef struct {
+    double sum, squares; /* of the entries in range */
+    double smallest, largest;
+} Moments;
+
+/* A histogram with one row of TALLY_ROW bins for each slice of the record numbers. */
+typedef struct {
+    double low, bins_per_unit;
+    int64_t *bins;
+} Tally;
+
+typedef struct {
+    int width;
+    /* y = (m - G p)/sigma and x/sigma for the lanes from `lane` on; sigma is scaled by scales[has no globals] */
+    void (*load)(const Pack *, int lane, const double *values, const double *scales, Lanes *);
+    /* one local iteration with weights of the given kind: Gamma = L D L', q and z = y - x q */
+    void (*fit)(const Pack *, int kind, Lanes *);
+    /* chi2, huber, largest and fraction; the fraction is exact if it may exceed `exact_above` */
+    void (*score)(const Pack *, int kind, double exact_above, Lanes *);
+    /* omega = the final (Huber) weights, and g[id] += G omega z / sigma for the lanes set in `accepted` */
+    void (*gradient)(const Pack *, int lane, int kind, unsigned accepted, Lanes *, double *g);
+    /* pull = z / sqrt(1 - x Gamma^-1 x'), NaN where undefined */
+    void (*pulls)(const Pack *, Lanes *);
+    /* count `values` of the equations with (or without) globals; a lane's row is rows[lane], -1 for none */
+    void (*tally)(const Pack *, const double *values, int has_globals, const int32_t *rows, const Tally *, Moments *);
+} Kernels;
+
+/* Dense row operations for the matrix update of one record. Rows are made of cells of four doubles. */
+typedef struct {
+    /* B = Gamma^-1 B, for the factor in `lane`; B has one row of `cells` cells per local parameter */
+    void (*solve)(const Pack *, const Lanes *, int width, int lane, double *b, int cells);
+    /* out = sum of weights[k] * (row rows[k] of b), over the first `used` cells */
+    void (*combine)(double *out, int used, const double *b, int cells, const int32_t *rows, const double *weights,
+                    int count);
+    /* the cell at target + places[c] += value * cell c of source */
+    void (*scatter)(double *target, const int32_t *places, const double *source, int cells, double value);
+} RowKernels;
+
+typedef struct {
+    const char *name;
+    const Kernels *wide, *narrow;
+    const RowKernels *rows;
+} InstructionSet;
+
+extern const InstructionSet pede_portable;
+#ifdef PEDE_HAS_AVX2_BUILD
+extern const InstructionSet pede_avx2;
+#endif
+
+static inline const InstructionSet *instruction_set(void)
+{
+#ifdef PEDE_HAS_AVX2_BUILD
+    if (pede_use_avx2())
+        return &pede_avx2;
+#endif
+    return &pede_portable;
+}
+
+#endif

@@ -1,0 +1,15 @@
+#include <math.h>
+#include <string.h>
+
+#include "lanes.h"
+
+#ifdef PEDE_HAS_AVX2_BUILD
+#include <immintrin.h>
+
+PEDE_BEGIN_AVX2
+#define VW 4
+#include "lanes_widths.h"
+PEDE_END_AVX2
+
+const InstructionSet pede_avx2 = {"AVX2", &wide_kernels, &narrow_kernels, &row_kernels};
+#endif

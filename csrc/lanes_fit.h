@@ -1,0 +1,250 @@
+/* The steps of the local fit, for NV vectors of VW lanes. Included once for each width. */
+
+#ifndef EACH
+#define EACH for (int v = 0; v < NV; v++)
+#define AT(array, k) ((vec *)(array) + (size_t)(k) * NV)
+#define HUBER_H 1.345
+#define CAUCHY_K2 (2.3849 * 2.3849)
+
+INLINE vec huber_weight(vec z) { return HUBER_H / larger(magnitude(z), splat(HUBER_H)); }
+INLINE vec cauchy_weight(vec z) { return CAUCHY_K2 / (CAUCHY_K2 + z * z); }
+#endif
+
+INLINE void NAME(load_as)(const Pack *pack, int lane, const double *values, const double *scales, Lanes *work,
+                          const int real_size)
+{
+    const int64_t lanes = pack->lanes;
+    const int32_t *local_ends = pack->local_ends, *global_ends = pack->global_ends;
+    const uint16_t *ids = pack->ids + lane;
+    const char *local = pack->local_derivatives + lane * real_size;
+    const char *global = pack->global_derivatives + lane * real_size;
+    double *x = work->x;
+    int64_t k = 0, j = 0;
+    for (int e = 0; e < pack->equations; e++) {
+        const double scale = scales[!pack->has_globals[e]];
+        vec y[NV], inverse[NV];
+        EACH y[v] = load_reals(pack->values, e * lanes + lane + v * VW, real_size);
+        EACH inverse[v] = 1.0 / (scale * load_reals(pack->sigmas, e * lanes + lane + v * VW, real_size));
+        for (const int end = global_ends[e]; j < end; j++)
+            EACH y[v] -= load_reals(global, j * lanes + v * VW, real_size) * gather(values, ids + j * lanes + v * VW);
+        for (const int end = local_ends[e]; k < end; k++)
+            EACH AT(x, k)[v] = load_reals(local, k * lanes + v * VW, real_size) * inverse[v];
+        EACH AT(work->y, e)[v] = y[v] * inverse[v];
+        EACH AT(work->inverse_sigma, e)[v] = inverse[v];
+    }
+}
+
+static void NAME(load)(const Pack *pack, int lane, const double *values, const double *scales, Lanes *work)
+{
+    if (pack->real_size == 4)
+        NAME(load_as)(pack, lane, values, scales, work, 4);
+    else
+        NAME(load_as)(pack, lane, values, scales, work, 8);
+}
+
+/* One equation's share of Gamma and of the right-hand side. A constant `count` unrolls the loops. */
+INLINE void NAME(add_equation)(const int count, const int32_t *columns, const int32_t *rows, const vec *x,
+                               const vec *omega, const vec *y, double *matrix, double *right)
+{
+    for (int a = 0; a < count; a++) {
+        const int row = columns[a];
+        vec *line = AT(matrix, rows[row]), weighted[NV];
+        EACH weighted[v] = omega[v] * AT(x, a)[v];
+        EACH AT(right, row)[v] += weighted[v] * y[v];
+        for (int b = 0; b <= a; b++) {
+            vec *element = AT(line, columns[b]);
+            EACH element[v] += weighted[v] * AT(x, b)[v];
+        }
+    }
+}
+
+/* Gamma = sum omega x x' and q = sum omega x y */
+static void NAME(normal_equations)(const Pack *pack, int kind, Lanes *work)
+{
+    const int32_t *rows = pack->rows, *local_ends = pack->local_ends, *all_columns = pack->columns;
+    double *matrix = work->factor, *right = work->q;
+    const double *all_x = work->x, *all_y = work->y, *z = work->z;
+    memset(matrix, 0, sizeof(vec) * NV * pack->envelope);
+    memset(right, 0, sizeof(vec) * NV * pack->locals);
+    for (int e = 0, start = 0, equations = pack->equations; e < equations; e++) {
+        const int count = local_ends[e] - start;
+        const int32_t *columns = all_columns + start;
+        const vec *x = AT(all_x, start);
+        vec omega[NV], y[NV];
+        start += count;
+        EACH y[v] = AT(all_y, e)[v];
+        if (kind == LEAST_SQUARES)
+            EACH omega[v] = splat(1.0);
+        else if (kind == HUBER)
+            EACH omega[v] = huber_weight(AT(z, e)[v]);
+        else
+            EACH omega[v] = cauchy_weight(AT(z, e)[v]);
+        if (count == 1)
+            NAME(add_equation)(1, columns, rows, x, omega, y, matrix, right);
+        else if (count == 2)
+            NAME(add_equation)(2, columns, rows, x, omega, y, matrix, right);
+        else if (count == 3)
+            NAME(add_equation)(3, columns, rows, x, omega, y, matrix, right);
+        else
+            NAME(add_equation)(count, columns, rows, x, omega, y, matrix, right);
+    }
+}
+
+/* Gamma = L D L' within the envelope, row by row, and q = L^-1 q.
+ * With t_j = L_ij D_j:  t_j = Gamma_ij - sum_k<j t_k L_jk,  D_i = Gamma_ii - sum_j t_j L_ij. */
+static void NAME(factorise)(const Pack *pack, Lanes *work)
+{
+    const int32_t *first = pack->first, *rows = pack->rows;
+    double *factor = work->factor, *q = work->q, *t = work->scratch;
+    vec failed[NV];
+    EACH failed[v] = AT(work->failed, 0)[v];
+    for (int i = 0, locals = pack->locals; i < locals; i++) {
+        vec *line = AT(factor, rows[i]), start[NV], pivot[NV], right[NV];
+        const int from = first[i];
+        EACH pivot[v] = start[v] = AT(line, i)[v];
+        EACH right[v] = AT(q, i)[v];
+        for (int j = from; j < i; j++) {
+            const vec *other = AT(factor, rows[j]);
+            vec sum[NV];
+            EACH sum[v] = AT(line, j)[v];
+            for (int k = first[j] > from ? first[j] : from; k < j; k++)
+                EACH sum[v] -= AT(t, k)[v] * AT(other, k)[v];
+            EACH {
+                const vec l = sum[v] * AT(other, j)[v];
+                AT(t, j)[v] = sum[v];
+                AT(line, j)[v] = l;
+                pivot[v] -= sum[v] * l;
+                right[v] -= l * AT(q, j)[v];
+            }
+        }
+        EACH {
+            const mask good = (mask)(pivot[v] > 0x1p-48 * start[v]); /* 16 eps; false for NaN and infinity */
+            failed[v] = choose(good | (mask)(failed[v] > 0.0), failed[v], splat(i + 1));
+            AT(line, i)[v] = 1.0 / pivot[v];
+            AT(q, i)[v] = right[v];
+        }
+    }
+    EACH AT(work->failed, 0)[v] = failed[v];
+}
+
+/* q = L'^-1 D^-1 q, then z = y - x q */
+static void NAME(residuals)(const Pack *pack, Lanes *work)
+{
+    const int32_t *first = pack->first, *rows = pack->rows, *columns = pack->columns, *local_ends = pack->local_ends;
+    const double *factor = work->factor, *x = work->x, *y = work->y;
+    double *q = work->q, *z = work->z;
+    for (int i = 0, locals = pack->locals; i < locals; i++)
+        EACH AT(q, i)[v] *= AT(factor, rows[i] + i)[v];
+    for (int i = pack->locals - 1; i > 0; i--) {
+        const vec *line = AT(factor, rows[i]);
+        vec known[NV];
+        EACH known[v] = AT(q, i)[v];
+        for (int j = i - 1, from = first[i]; j >= from; j--)
+            EACH AT(q, j)[v] -= AT(line, j)[v] * known[v];
+    }
+    for (int e = 0, k = 0, equations = pack->equations; e < equations; e++) {
+        vec rest[NV];
+        EACH rest[v] = AT(y, e)[v];
+        for (const int end = local_ends[e]; k < end; k++)
+            EACH rest[v] -= AT(x, k)[v] * AT(q, columns[k])[v];
+        EACH AT(z, e)[v] = rest[v];
+    }
+}
+
+static void NAME(fit)(const Pack *pack, int kind, Lanes *work)
+{
+    if (kind == LEAST_SQUARES)
+        EACH AT(work->failed, 0)[v] = splat(0.0);
+    NAME(normal_equations)(pack, kind, work);
+    NAME(factorise)(pack, work);
+    NAME(residuals)(pack, work);
+}
+
+/* K^2 sum ln(1 + z^2/K^2), as the logarithm of a product that is emptied before it can overflow */
+static void NAME(cauchy_chi2)(const Pack *pack, Lanes *work)
+{
+    for (int l = 0; l < NV * VW; l++)
+        work->chi2[l] = 0.0;
+    for (int from = 0; from < pack->equations; from += 64) {
+        const int to = from + 64 < pack->equations ? from + 64 : pack->equations;
+        vec product[NV];
+        EACH product[v] = splat(1.0);
+        for (int e = from; e < to; e++)
+            EACH product[v] *= 1.0 + AT(work->z, e)[v] * AT(work->z, e)[v] * (1.0 / CAUCHY_K2);
+        for (int l = 0; l < NV * VW && l < pack->lanes; l++) {
+            double sum = log(product[l / VW][l % VW]);
+            if (sum > 700.0) {
+                sum = 0.0;
+                for (int e = from; e < to; e++)
+                    sum += log1p(work->z[e * NV * VW + l] * work->z[e * NV * VW + l] / CAUCHY_K2);
+            }
+            work->chi2[l] += CAUCHY_K2 * sum;
+        }
+    }
+}
+
+static void NAME(score)(const Pack *pack, int kind, double exact_above, Lanes *work)
+{
+    vec squares[NV], huber[NV], largest[NV], roots[NV];
+    int exact = 0;
+    EACH squares[v] = huber[v] = largest[v] = roots[v] = splat(0.0);
+    for (int e = 0; e < pack->equations; e++) {
+        const vec counted = splat(pack->has_globals[e]);
+        EACH {
+            const vec z = magnitude(AT(work->z, e)[v]), capped = smaller(z, splat(HUBER_H));
+            squares[v] += z * z;
+            huber[v] += capped * (z + z - capped); /* z^2 up to H, then 2H(z - H/2) */
+            largest[v] = larger(z * counted, largest[v]);
+        }
+    }
+    EACH AT(work->largest, 0)[v] = largest[v];
+    EACH AT(work->chi2, 0)[v] = AT(work->huber, 0)[v] = kind == LEAST_SQUARES ? squares[v] : huber[v];
+    if (kind == CAUCHY)
+        NAME(cauchy_chi2)(pack, work);
+    /* fraction = 1 - mean sqrt(omega), and 1 - sqrt(omega) < 0.09 z^2 for both weight functions */
+    EACH AT(work->fraction, 0)[v] = squares[v] * (kind == LEAST_SQUARES ? 0.0 : 0.09 / pack->equations);
+    for (int l = 0; l < NV * VW && l < pack->lanes; l++)
+        exact |= work->fraction[l] > exact_above;
+    if (!exact || kind == LEAST_SQUARES)
+        return;
+    for (int e = 0; e < pack->equations; e++)
+        EACH roots[v] += root(kind == HUBER ? huber_weight(AT(work->z, e)[v]) : cauchy_weight(AT(work->z, e)[v]));
+    EACH AT(work->fraction, 0)[v] = 1.0 - roots[v] / (double)pack->equations;
+}
+
+INLINE void NAME(gradient_as)(const Pack *pack, int lane, int kind, unsigned accepted, Lanes *work, double *g,
+                              const int real_size)
+{
+    const int64_t lanes = pack->lanes;
+    const uint16_t *ids = pack->ids + lane;
+    const char *global = pack->global_derivatives + lane * real_size;
+    mask used[NV];
+    int64_t j = 0;
+    for (int l = 0; l < NV * VW; l++)
+        used[l / VW][l % VW] = -(int64_t)(accepted >> l & 1);
+    for (int e = 0; e < pack->equations; e++) {
+        vec weighted[NV];
+        if (!pack->has_globals[e])
+            continue;
+        EACH {
+            const vec z = AT(work->z, e)[v], omega = kind == LEAST_SQUARES ? splat(1.0) : huber_weight(z);
+            AT(work->omega, e)[v] = omega;
+            weighted[v] = omega * z * AT(work->inverse_sigma, e)[v];
+        }
+        /* Idle and rejected lanes add 0; the ids that they read are valid ones. */
+        for (const int end = pack->global_ends[e]; j < end; j++)
+            EACH {
+                const vec term = keep(used[v], weighted[v] * load_reals(global, j * lanes + v * VW, real_size));
+                for (int l = 0; l < VW; l++)
+                    g[ids[j * lanes + v * VW + l]] += term[l];
+            }
+    }
+}
+
+static void NAME(gradient)(const Pack *pack, int lane, int kind, unsigned accepted, Lanes *work, double *g)
+{
+    if (pack->real_size == 4)
+        NAME(gradient_as)(pack, lane, kind, accepted, work, g, 4);
+    else
+        NAME(gradient_as)(pack, lane, kind, accepted, work, g, 8);
+}

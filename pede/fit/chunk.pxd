@@ -1,0 +1,98 @@
+# The C layout of decoded records and the SIMD kernels that fit them; see csrc/chunk.h and csrc/lanes.h.
+
+from libc.stdint cimport int32_t, int64_t, uint16_t
+
+
+cdef extern from "chunk.h" nogil:
+    enum:
+        LANES
+
+    ctypedef struct ChunkHead:
+        int32_t records, packs, ids, real_size
+        int64_t labels_at, packs_at
+        int32_t max_locals, max_equations, max_derivatives, max_envelope
+
+    ctypedef struct PatternHead:
+        int32_t locals, equations, derivatives, envelope, band_locals, undetermined
+
+    ctypedef struct PackHead:
+        int64_t pattern_at
+        int32_t lanes, globals
+        int32_t records[8]
+
+    ctypedef struct Pack:
+        int32_t locals, equations, derivatives, envelope, band_locals, undetermined
+        int32_t lanes, globals, real_size
+        const int32_t* records
+        const int32_t* first
+        const int32_t* rows
+        const int32_t* order
+        const int32_t* local_ends
+        const int32_t* has_globals
+        const int32_t* columns
+        const int32_t* global_ends
+        const uint16_t* ids
+        const char* values
+        const char* sigmas
+        const char* local_derivatives
+        const char* global_derivatives
+
+    int64_t round_to_8(int64_t size)
+    int64_t pattern_bytes(int64_t locals, int64_t equations, int64_t derivatives)
+    int64_t pack_bytes(int64_t lanes, int64_t equations, int64_t derivatives, int64_t globals, int real_size)
+    void open_pattern(const PatternHead* pattern, Pack* pack)
+    void open_pack(const ChunkHead* chunk, int index, Pack* pack)
+    const int32_t* chunk_labels(const ChunkHead* chunk)
+    double real_at(const char* reals, int64_t index, int real_size)
+
+
+cdef extern from "lanes.h" nogil:
+    enum:
+        LEAST_SQUARES, HUBER, CAUCHY, TALLY_BINS, TALLY_ROW
+
+    ctypedef struct Lanes:
+        double* inverse_sigma
+        double* y
+        double* z
+        double* omega
+        double* pull
+        double* x
+        double* factor
+        double* inverse
+        double* q
+        double* scratch
+        int32_t* column
+        double failed[8]
+        double chi2[8]
+        double huber[8]
+        double fraction[8]
+        double largest[8]
+
+    ctypedef struct Moments:
+        double sum, squares, smallest, largest
+
+    ctypedef struct Tally:
+        double low, bins_per_unit
+        int64_t* bins
+
+    ctypedef struct Kernels:
+        int width
+        void (*load)(const Pack*, int, const double*, const double*, Lanes*) noexcept nogil
+        void (*fit)(const Pack*, int, Lanes*) noexcept nogil
+        void (*score)(const Pack*, int, double, Lanes*) noexcept nogil
+        void (*gradient)(const Pack*, int, int, unsigned, Lanes*, double*) noexcept nogil
+        void (*pulls)(const Pack*, Lanes*) noexcept nogil
+        void (*tally)(const Pack*, const double*, int, const int32_t*, const Tally*, Moments*) noexcept nogil
+
+    ctypedef struct RowKernels:
+        void (*solve)(const Pack*, const Lanes*, int, int, double*, int) noexcept nogil
+        void (*combine)(double*, int, const double*, int, const int32_t*, const double*, int) noexcept nogil
+        void (*scatter)(double*, const int32_t*, const double*, int, double) noexcept nogil
+
+    ctypedef struct InstructionSet:
+        const char* name
+        const Kernels* wide
+        const Kernels* narrow
+        const RowKernels* rows
+
+    const InstructionSet* instruction_set()

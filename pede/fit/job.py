@@ -1,0 +1,136 @@
+"""A whole fit: settings in, state out."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from ..events import Listener, Reporter
+from ..mpdef import Code, Floats, Indices, PedeError
+from ..mpmod import Settings, State
+from ..resources import blas_threads, memory_limit, usable_cpus
+from ..solvers import solver_class
+from ..solvers.protocol import Problem, Solver
+from . import diagnoses, histograms, loop1
+from .layout import Layout
+from .loop2 import MatrixPlanner, record_groups
+from .loopn import DataLoops
+from .priors import Priors
+from .reading import ReadOptions
+from .store import Passes, RecordStore
+from .xloopn import Iteration, Keeper
+
+RECORD_BUDGET = 10**9
+
+
+def run_fit(settings: Settings, listener: Listener | None = None, client: Any = None) -> State:
+    """Fit, or check the input. Prints nothing; an abort raises PedeError. `client` is a Dask client."""
+    state = State(icheck=settings.icheck, notes=list(settings.notes), warnings=list(settings.warnings))
+    state.threads = max(1, min(settings.mthrd, usable_cpus()))
+    report = Reporter(state, listener or Listener())
+    report.listener.started(state)
+    if not settings.files:
+        raise PedeError(Code.NO_BINARY_FILES, "There is no binary file. List at least one Mille file in the steering.")
+    try:
+        # Idle BLAS threads spin, and would take the CPUs from the data loops
+        with closing(open_records(settings, state, client)) as passes, blas_threads(1), np.errstate(all="ignore"):
+            fit(settings, passes, report)
+    except MemoryError as error:
+        raise PedeError(
+            Code.OUT_OF_MEMORY,
+            f"Out of memory ({error or 'no details'}) with a limit of {memory_limit() / 1e9:.1f} GB. Give the job "
+            "more, lower `recordmemory` or `threads`, or use `method sparseMINRES` or `lbfgs`.",
+        ) from None
+    return state
+
+
+def record_budget(settings: Settings) -> int:
+    """Bytes of decoded records that this process may keep in memory."""
+    if settings.record_memory is not None:
+        return int(settings.record_memory * 1e9)
+    return min(RECORD_BUDGET, memory_limit() // 4)
+
+
+def open_records(settings: Settings, state: State, client: Any) -> Passes:
+    readers = max(state.threads, min(settings.mthrdr, usable_cpus()))
+    errors_end_file = bool(settings.ireeof or settings.icheck > 0)
+    options = ReadOptions(readers, max(settings.mthrdr, 1), settings.mxrec, errors_end_file, bool(settings.skip_damaged))
+    return RecordStore(dict(enumerate(settings.files)), options, state.threads, record_budget(settings))
+
+
+def fit(settings: Settings, passes: Passes, report: Reporter) -> None:
+    state = report.state
+    census = loop1.read_records(settings, passes, report)
+    table = loop1.list_parameters(settings, census, passes, report)
+    state.histograms += histograms.of_reading(state, census)
+    report.listener.records_read()
+    loop1.require_something_to_fit(settings, report)
+
+    parameters = state.parameters
+    layout = Layout(parameters.labels, parameters.variable)
+    constraints, priors = table.accepted(bool(settings.iskpec)), Priors(settings, parameters)
+    problem = Problem(settings, parameters.labels[parameters.variable], constraints, state.threads, report)
+    state.nagb, state.nfgb = state.nvgb + state.ncgb * (settings.icelim == 0), state.nvgb - state.ncgb
+    planner = MatrixPlanner(problem, passes, layout, record_groups(census, layout), priors.rows)
+    plan = planner.plan()
+    state.histograms += [plan.pair_histogram] if plan.pair_histogram else []
+    if state.ncgbe and not settings.iskpec and settings.icheck <= 0:
+        state.icheck, state.code = 2, Code.EMPTY_CONSTRAINTS
+    elif settings.icheck > 0:
+        state.code = Code.BAD_FILES if state.nrderr else Code.NORMAL
+    report.listener.problem_sized()
+    if state.icheck > 0:
+        return
+
+    method = solver_class(settings.method)
+    planner.check_memory(plan, method)
+    loops = DataLoops(settings, passes, layout, census, priors, report)
+    with blas_threads(1):  # again, for the BLAS that came with the solver
+        iteration = Iteration(loops, plan, method(problem), Keeper())
+        iteration.run()
+        conclude(iteration)
+
+
+def conclude(iteration: Iteration) -> None:
+    """Errors, the last histograms, the diagnoses and the end code."""
+    settings, state, solver, at = iteration.settings, iteration.state, iteration.solver, iteration.at
+    assert state.last is not None
+    iteration.loops.observe_last()
+    with blas_threads(state.threads):
+        variances = solver.finish()
+    if variances is not None:
+        set_errors(state, variances, at.diagonal)
+    state.covariance = Covariance(solver)
+    if state.modes is not None:
+        state.histograms += histograms.of_eigenvalues(state.modes.eigenvalues)
+    state.histograms += histograms.of_iteration(state)
+    if not solver.exact and at.decrease > max(settings.dflim, 1e-6) and not state.not_downhill:
+        iteration.report.warn(
+            f"method {settings.method.name} has not converged: after {at.iteration} iterations it still expected chi2 "
+            f"to fall by {at.decrease:.3g}. Allow more iterations on the `method` line, or use `sparseMINRES`."
+        )
+    diagnoses.set_ratio(settings, state, state.last)
+    diagnoses.explain(settings, iteration.loops.memory, iteration.report)
+    state.solved, state.code = True, diagnoses.end_code(settings, state)
+
+
+def set_errors(state: State, variances: Floats, diagonal: Floats) -> None:
+    """error = ±√|Vᵢᵢ|, and the global correlation √(1 − 1/(Vᵢᵢ Cᵢᵢ)), or −1 where that is undefined."""
+    parameters = state.parameters
+    parameters.errors, parameters.correlations = np.zeros(state.ntgb), np.zeros(state.ntgb)
+    parameters.errors[parameters.variable] = np.sign(variances) * np.sqrt(np.abs(variances))
+    products = variances * diagonal
+    parameters.correlations[parameters.variable] = np.where(products >= 1, np.sqrt(1 - 1 / np.maximum(products, 1)), -1)
+
+
+class Covariance:
+    """Keeps the solver, and so the factorised matrix, for as long as the result lives."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+
+    def __call__(self, indices: Indices) -> Floats | None:
+        with blas_threads(self.solver.problem.threads):
+            return self.solver.covariance(indices)

@@ -1,0 +1,157 @@
+"""LOOP2: find the structure of the global matrix, and check that it fits in memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..events import Reporter
+from ..matrix import BlockPattern, DenseMatrix, Matrix, SparseMatrix, expand, offsets
+from ..mpbits import PairBits
+from ..mpdef import Code, Counts, Indices, PedeError
+from ..mphistab import Histogram, histogram
+from ..mpmod import Settings
+from ..resources import memory_limit
+from ..solvers.protocol import Problem, Solver
+from .census import RECORD_SIGNATURE, Census
+from .forms import Rows
+from .layout import Layout
+from .store import Passes, Progress, silent
+
+MAX_GROUP = 64  # parameters in a group of the sparse matrix
+MIN_BLOCK = 256  # smaller disjoint blocks are stored together
+BASE_BYTES = 200 << 20  # the interpreter, the libraries and the work arrays
+
+
+@dataclass
+class MatrixPlan:
+    """The shape of C: `pattern` if it is sparse, else the `bounds` of its dense blocks."""
+
+    bounds: Indices
+    pattern: BlockPattern | None = None
+    pair_histogram: Histogram | None = None
+
+    def elements(self) -> int:
+        return self.pattern.elements() if self.pattern else int(DenseMatrix.strides(self.bounds).sum())
+
+    def allocate(self) -> Matrix:
+        return SparseMatrix(self.pattern) if self.pattern else DenseMatrix(self.bounds)
+
+
+def record_groups(census: Census, layout: Layout) -> Indices:
+    """Bounds of the runs of variable parameters that always occur in the same records: typically modules."""
+    signature = census.by_label[layout.variable, RECORD_SIGNATURE]
+    starts = np.flatnonzero(np.append(True, signature[1:] != signature[:-1]))
+    pieces = -(-np.diff(starts, append=layout.nvgb) // MAX_GROUP)
+    bounds = np.repeat(starts, pieces) + MAX_GROUP * expand(np.zeros_like(pieces), pieces)
+    return np.append(bounds, layout.nvgb).astype(np.int32)
+
+
+def disjoint_blocks(size: int, spans: list[tuple[Counts | Indices, Counts | Indices]]) -> Indices:
+    """Bounds of the runs of parameters that no (first, end) span crosses."""
+    reach = np.arange(1, size + 1)
+    for firsts, ends in spans:
+        np.maximum.at(reach, firsts, ends)
+    return np.append(0, 1 + np.flatnonzero(np.maximum.accumulate(reach) == np.arange(1, size + 1))).astype(np.int32)
+
+
+def coarsened(bounds: Indices) -> Indices:
+    """Join neighbours that begin within the same MIN_BLOCK parameters."""
+    return bounds[np.append(np.diff(bounds[:-1] // MIN_BLOCK, prepend=-1) > 0, True)]
+
+
+class MatrixPlanner:
+    def __init__(self, problem: Problem, passes: Passes, layout: Layout, groups: Indices, measured: Rows) -> None:
+        self.problem = problem
+        self.settings: Settings = problem.settings
+        self.report: Reporter = problem.report
+        self.passes = passes
+        self.layout = layout
+        self.groups = groups
+        self.measured = measured
+        self._next_report = max(1, self.settings.matmon)
+
+    def plan(self) -> MatrixPlan:
+        """Survey the records, and fill in the sizes of the state."""
+        state, method, size = self.report.state, self.settings.method, self.layout.nvgb
+        bits = self._new_bits() if method.storage == "sparse" else None
+        structure = self.passes.structure(self.layout, self.groups, bits, None, self._progress(bits))
+        spans = [(self.groups[:-1], structure.reach), self.measured.spans(), self.problem.constraints.rows.spans()]
+        bounds = disjoint_blocks(size, spans)
+        state.nagbn, state.nrece, state.npblck = structure.nagbn, structure.nrece, len(bounds) - 1
+        plan = MatrixPlan(bounds[[0, -1]] if method.name == "diagonalization" else coarsened(bounds))
+        if bits is not None:
+            plan.pattern = self._with_measurements(bits).pattern()
+            if self.settings.mreqpe > 1 or self.settings.mhispe:
+                self._drop_rare_pairs(plan, plan.pattern)
+        elif method.storage != "dense":
+            width = max(self.settings.mbandw - 1, 0) if method.storage == "band" else 0
+            plan.pattern = BlockPattern.band(self.groups, width)
+        state.matrix_elements = plan.elements()
+        return plan
+
+    def check_memory(self, plan: MatrixPlan, solver: type[Solver]) -> None:
+        elements, limit = plan.elements(), memory_limit()
+        others = BASE_BYTES + self.passes.memory()
+        extra = solver.extra_bytes(self.problem, elements)
+        if self.settings.memdbg:
+            self.report.note(
+                f"Memory: decoded records {self.passes.memory() / 1e9:.3f} GB, matrix {8 * elements / 1e9:.3f} GB, "
+                f"solver {extra / 1e9:.3f} GB; the job's limit is {limit / 1e9:.3f} GB."
+            )
+        if others + 8 * elements + extra > limit:
+            raise self._too_large(others + 8 * elements + extra, self._method_that_fits(limit - others))
+
+    def _too_large(self, needed: int, remedy: str) -> PedeError:
+        return PedeError(
+            Code.OUT_OF_MEMORY,
+            f"method {self.settings.method.name} needs about {needed / 1e9:.1f} GB for {self.layout.nvgb} variable "
+            f"parameters, but the job may use {memory_limit() / 1e9:.1f} GB. Give it more memory, or use {remedy}.",
+        )
+
+    def _method_that_fits(self, room: int) -> str:
+        per_parameter = 4000 * self.layout.nvgb  # preconditioner and work vectors
+        if self.settings.method.name != "sparseMINRES" and PairBits.bytes_for(len(self.groups)) < room:
+            bits = PairBits(self.groups)
+            self.passes.structure(self.layout, self.groups, bits, None, silent)
+            needed = 8 * self._with_measurements(bits).count() * float(np.mean(np.diff(self.groups))) ** 2
+            if needed + per_parameter < room:
+                return f"`method sparseMINRES`, whose matrix takes about {needed / 1e9:.2f} GB"
+        return "`method lbfgs`, which stores no matrix"
+
+    def _new_bits(self) -> PairBits:
+        needed = BASE_BYTES + self.passes.memory() + PairBits.bytes_for(len(self.groups))
+        if needed > memory_limit():
+            raise self._too_large(needed, self._method_that_fits(0))
+        return PairBits(self.groups)
+
+    def _with_measurements(self, bits: PairBits) -> PairBits:
+        group_of = (np.searchsorted(self.groups, self.measured.columns, "right") - 1).astype(np.int32)
+        for a, b in self.measured.pairs():
+            bits.mark_pairs(group_of[a], group_of[b])
+        return bits
+
+    def _drop_rare_pairs(self, plan: MatrixPlan, pattern: BlockPattern) -> None:
+        counts = self.passes.structure(self.layout, self.groups, None, pattern, silent).pair_counts
+        assert counts is not None
+        rows = np.repeat(np.arange(len(self.groups) - 1, dtype=np.int32), np.diff(pattern.starts))
+        if self.settings.mhispe:
+            limits = (0.0, float(self.settings.mhispe))
+            title = "NDBITS: #off-diagonal elements"
+            plan.pair_histogram = histogram(15, title, counts[rows != pattern.columns], limits)
+        bits, kept = PairBits(self.groups), counts >= self.settings.mreqpe
+        bits.mark_pairs(rows[kept], pattern.columns[kept])
+        plan.pattern = self._with_measurements(bits).pattern()
+        if dropped := len(counts) - len(plan.pattern.columns):
+            self.report.note(f"pairentries leaves {dropped} of the {len(counts)} blocks out of the matrix.")
+
+    def _progress(self, bits: PairBits | None) -> Progress:
+        def progress(done: int, total: int) -> None:
+            self.report.progress("structure", done, total)
+            if bits is not None and self.settings.matmon and (done >= self._next_report or done == total):
+                blocks, possible = bits.count(), int(offsets(np.arange(len(self.groups)))[-1])
+                self.report.note(f"After {done} records the matrix has {blocks} blocks, {blocks / possible:.2%} of all.")
+                self._next_report = done + self.settings.matmon if self.settings.matmon > 0 else 2 * done
+
+        return progress

@@ -1,0 +1,47 @@
+"""What the steering adds to the sums of the records: measurements, presigmas and regularisation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..matrix import Matrix
+from ..mpdef import Floats, single
+from ..mpmod import LoopTotals, Parameters, Settings
+from .forms import Rows
+
+
+class Priors:
+    def __init__(self, settings: Settings, parameters: Parameters) -> None:
+        forms = settings.measurements
+        self.variable = parameters.variable
+        self.all_rows = Rows.of(forms, parameters.labels)
+        self.rows = self.all_rows.restricted(self.variable)
+        self.measured = forms.values
+        self.weights = np.where(forms.sigmas > 0, forms.sigmas, np.inf) ** -2.0
+        self.regularised = bool(settings.nregul)
+        # W = regula / s², with the parameter's own presigma or else the default one
+        presigmas = parameters.presigmas[self.variable]
+        default = single(settings.regpre**2) if settings.regpre > 0 else np.inf
+        with np.errstate(divide="ignore", over="ignore"):
+            self.presigma_weights = settings.regula / np.where(presigmas > 0, presigmas**2, default)
+
+    def add_to_sums(self, values: Floats, gradient: Floats, totals: LoopTotals) -> None:
+        """F += w r², g += w r a for each measurement, and F += W p², g −= W p under regularisation."""
+        residuals = self.measured - self.all_rows.times(values)
+        gradient += self.rows.transposed_times(self.weights * residuals)
+        totals.fvalue += float(self.weights @ residuals**2)
+        totals.ndfsum += len(residuals)
+        totals.sumndf += len(residuals)
+        if self.regularised:
+            free = values[self.variable]
+            gradient -= self.presigma_weights * free
+            totals.fvalue += float((self.presigma_weights * free**2).sum())
+
+    def add_to_matrix(self, matrix: Matrix) -> None:
+        """C += w a aᵀ for each measurement, and W on the diagonal."""
+        rows = self.rows
+        for a, b in rows.pairs():
+            places = matrix.places(rows.columns[a], rows.columns[b])
+            products = self.weights[rows.row_of[a]] * rows.factors[a] * rows.factors[b]
+            np.add.at(matrix.data, places[places >= 0], products[places >= 0])
+        matrix.data[matrix.diagonal_places()] += self.presigma_weights

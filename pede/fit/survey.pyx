@@ -1,0 +1,186 @@
+"""Passes over the stored records that fit nothing: they find structure and count."""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
+
+from ..mpbits cimport PairBits, find_block
+from ..mpdef cimport count_up, count_up_32
+from .chunk cimport ChunkHead, Pack, open_pack, real_at
+from .layout cimport Layout, drain_bits
+
+
+cdef enum:
+    IDS = 65536
+
+
+cdef class Survey:
+    """Visits every record. A subclass says what to do with one."""
+
+    cdef Layout layout
+    cdef int threads
+    cdef int32_t[:, ::1] indices  # per thread: what each id of the current chunk stands for
+
+    def __init__(self, Layout layout, int threads):
+        self.layout, self.threads = layout, threads
+        self.indices = np.empty((threads, IDS), np.int32)
+
+    def run(self, chunks):
+        cdef const uintptr_t[::1] addresses = np.array([chunk.ctypes.data for chunk in chunks], np.uintp)
+        cdef Py_ssize_t i
+        # A static schedule, so that sums of reals repeat
+        for i in prange(addresses.shape[0], nogil=True, num_threads=self.threads, schedule="static", chunksize=1):
+            self.visit_chunk(<const ChunkHead*>addresses[i], threadid())
+
+    cdef void visit_chunk(self, const ChunkHead* chunk, int thread) noexcept nogil:
+        cdef Pack pack
+        cdef int index, lane
+        self.prepare(chunk, &self.indices[thread, 0])
+        for index in range(chunk.packs):
+            open_pack(chunk, index, &pack)
+            for lane in range(pack.lanes):
+                self.visit(&pack, lane, &self.indices[thread, 0], thread)
+
+    cdef void prepare(self, const ChunkHead* chunk, int32_t* indices) noexcept nogil:
+        self.layout.look_up(chunk, indices)
+
+    cdef void visit(self, const Pack* pack, int lane, const int32_t* indices, int thread) noexcept nogil:
+        pass
+
+
+cdef class Recount(Survey):
+    """`entries`: per label, from the equations that hold no label marked in `spoils`."""
+
+    cdef const uint8_t[::1] spoils
+    cdef int64_t[:, ::1] counts
+
+    def __init__(self, Layout layout, int threads, spoils):
+        super().__init__(layout, threads)
+        self.spoils = np.append(spoils, False).view(np.uint8)
+        self.counts = np.zeros((threads, layout.ntgb + 1), np.int64)
+
+    def entries(self):
+        return np.asarray(self.counts).sum(axis=0)[:self.layout.ntgb]
+
+    cdef void visit(self, const Pack* pack, int lane, const int32_t* indices, int thread) noexcept nogil:
+        cdef int64_t e, j, start = 0
+        cdef bint spoilt
+        for e in range(pack.equations):
+            spoilt = False
+            for j in range(start, pack.global_ends[e]):
+                spoilt |= self.spoils[indices[pack.ids[j * pack.lanes + lane]]]
+            if not spoilt:
+                for j in range(start, pack.global_ends[e]):
+                    self.counts[thread, indices[pack.ids[j * pack.lanes + lane]]] += 1
+            start = pack.global_ends[e]
+
+
+cdef class FirstLabels(Survey):
+    """`sums`: per label, the number of measurements that list it first, and the sum of their sigmas."""
+
+    cdef double[:, :, ::1] partial
+
+    def __init__(self, Layout layout, int threads):
+        super().__init__(layout, threads)
+        self.partial = np.zeros((threads, layout.ntgb + 1, 2))
+
+    def sums(self):
+        return np.asarray(self.partial).sum(axis=0)[:self.layout.ntgb]
+
+    cdef void visit(self, const Pack* pack, int lane, const int32_t* indices, int thread) noexcept nogil:
+        cdef int64_t e, index, start = 0
+        for e in range(pack.equations):
+            if pack.has_globals[e]:
+                index = indices[pack.ids[start * pack.lanes + lane]]
+                self.partial[thread, index, 0] += 1
+                self.partial[thread, index, 1] += real_at(pack.sigmas, e * pack.lanes + lane, pack.real_size)
+            start = pack.global_ends[e]
+
+
+cdef class Couplings(Survey):
+    """Which variable parameters share records.
+
+    The parameters of a group always occur together. Pairs of groups are marked in `bits`, if given,
+    and counted per block of `pattern`, if given.
+    """
+
+    cdef const int32_t[::1] groups, group_of, columns
+    cdef const int64_t[::1] starts
+    cdef PairBits bits
+    cdef bint marks, counts
+    cdef int32_t[::1] block_counts
+    cdef uint64_t[:, ::1] marked
+    cdef int32_t[:, ::1] found, reaches
+    cdef int64_t[:, ::1] widest
+    cdef int64_t without_variables
+
+    def __init__(self, Layout layout, int threads, groups, PairBits bits=None, pattern=None):
+        super().__init__(layout, threads)
+        count = len(groups) - 1
+        self.groups, self.bits, self.marks, self.counts = groups, bits, bits is not None, pattern is not None
+        self.group_of = np.repeat(np.arange(count, dtype=np.int32), np.diff(groups))
+        # Rows are padded so that threads share no cache line
+        self.marked = np.zeros((threads, count // 64 + 9), np.uint64)
+        self.found = np.empty((threads, min(count, IDS) + 16), np.int32)
+        self.reaches = np.zeros((threads, count + 16), np.int32)
+        self.widest = np.zeros((threads, 8), np.int64)
+        if self.counts:
+            self.starts, self.columns = pattern.starts, pattern.columns
+            self.block_counts = np.zeros(len(pattern.columns), np.int32)
+
+    def reach(self):
+        """For each group, the end of the last group in the records that begin with it."""
+        return np.asarray(self.reaches).max(axis=0)[:self.groups.shape[0] - 1]
+
+    def most_variables(self):
+        return int(np.max(self.widest))
+
+    def records_without_variables(self):
+        return self.without_variables
+
+    def pair_counts(self):
+        return np.asarray(self.block_counts)
+
+    cdef void prepare(self, const ChunkHead* chunk, int32_t* indices) noexcept nogil:
+        """The group that each id opens, else -1: one member stands for its whole group."""
+        cdef int32_t id, variable
+        self.layout.look_up(chunk, indices)
+        for id in range(chunk.ids):
+            variable = self.layout.variable_index[indices[id]]
+            indices[id] = -1
+            if variable >= 0 and self.groups[self.group_of[variable]] == variable:
+                indices[id] = self.group_of[variable]
+
+    cdef void visit(self, const Pack* pack, int lane, const int32_t* indices, int thread) noexcept nogil:
+        cdef uint64_t* marked = &self.marked[thread, 0]
+        cdef int32_t* found = &self.found[thread, 0]
+        cdef const uint16_t* ids = pack.ids + lane
+        cdef int32_t group, low = 0x7FFFFFFF, high = -1, count
+        cdef int64_t j, variables = 0, lanes = pack.lanes
+        for j in range(pack.globals):
+            group = indices[ids[j * lanes]]
+            if group >= 0:
+                marked[group >> 6] |= <uint64_t>1 << (group & 63)
+                low, high = min(low, group), max(high, group)
+        if high < 0:
+            count_up(&self.without_variables)
+            return
+        count = drain_bits(marked, low, high, found)
+        for j in range(count):
+            variables += self.groups[found[j] + 1] - self.groups[found[j]]
+        self.widest[thread, 0] = max(self.widest[thread, 0], variables)
+        self.reaches[thread, low] = max(self.reaches[thread, low], self.groups[high + 1])
+        if self.marks:
+            self.bits.mark(found, count)
+        if self.counts:
+            self.count_pairs(found, count)
+
+    cdef void count_pairs(self, const int32_t* found, int32_t count) noexcept nogil:
+        cdef int64_t a, b, start, place
+        for a in range(count):
+            start = self.starts[found[a]]
+            for b in range(a + 1):
+                place = find_block(&self.columns[start], self.starts[found[a] + 1] - start, found[b])
+                if place >= 0:
+                    count_up_32(&self.block_counts[start + place])

@@ -219,6 +219,7 @@ class FileSummary:
 
     records: int = 0  # damaged ones included, so that record numbers stay those of the file
     damaged: int = 0
+    checksum: int = 0  # of the content, if a checkpoint needs it
     read_error: str = ""  # why the file ended early, under readerroraseof or checkinput
 
 

@@ -19,10 +19,8 @@ from .loop2 import MatrixPlanner, record_groups
 from .loopn import DataLoops
 from .priors import Priors
 from .reading import ReadOptions
-from .store import Passes, RecordStore
+from .store import Passes, RecordStore, record_budget
 from .xloopn import Iteration, Keeper
-
-RECORD_BUDGET = 10**9
 
 
 def run_fit(settings: Settings, listener: Listener | None = None, client: Any = None) -> State:
@@ -35,7 +33,7 @@ def run_fit(settings: Settings, listener: Listener | None = None, client: Any = 
         raise PedeError(Code.NO_BINARY_FILES, "There is no binary file. List at least one Mille file in the steering.")
     try:
         # Idle BLAS threads spin, and would take the CPUs from the data loops
-        with closing(open_records(settings, state, client)) as passes, blas_threads(1), np.errstate(all="ignore"):
+        with closing(open_records(settings, report, client)) as passes, blas_threads(1), np.errstate(all="ignore"):
             fit(settings, passes, report)
     except MemoryError as error:
         raise PedeError(
@@ -46,18 +44,20 @@ def run_fit(settings: Settings, listener: Listener | None = None, client: Any = 
     return state
 
 
-def record_budget(settings: Settings) -> int:
-    """Bytes of decoded records that this process may keep in memory."""
-    if settings.record_memory is not None:
-        return int(settings.record_memory * 1e9)
-    return min(RECORD_BUDGET, memory_limit() // 4)
-
-
-def open_records(settings: Settings, state: State, client: Any) -> Passes:
+def open_records(settings: Settings, report: Reporter, client: Any) -> Passes:
+    state = report.state
     readers = max(state.threads, min(settings.mthrdr, usable_cpus()))
     errors_end_file = bool(settings.ireeof or settings.icheck > 0)
-    options = ReadOptions(readers, max(settings.mthrdr, 1), settings.mxrec, errors_end_file, bool(settings.skip_damaged))
-    return RecordStore(dict(enumerate(settings.files)), options, state.threads, record_budget(settings))
+    options = ReadOptions(
+        readers, max(settings.mthrdr, 1), settings.mxrec, errors_end_file, bool(settings.skip_damaged),
+        checksums=settings.checkpoint is not None,
+    )  # fmt: skip
+    if client is not None:
+        from .cluster import ClusterRecords
+
+        return ClusterRecords(client, settings, options, report)
+    budget = record_budget(settings.record_memory, memory_limit())
+    return RecordStore(dict(enumerate(settings.files)), options, state.threads, budget)
 
 
 def fit(settings: Settings, passes: Passes, report: Reporter) -> None:
@@ -88,9 +88,17 @@ def fit(settings: Settings, passes: Passes, report: Reporter) -> None:
     planner.check_memory(plan, method)
     loops = DataLoops(settings, passes, layout, census, priors, report)
     with blas_threads(1):  # again, for the BLAS that came with the solver
-        iteration = Iteration(loops, plan, method(problem), Keeper())
+        iteration = Iteration(loops, plan, method(problem), keeper(settings, report))
         iteration.run()
         conclude(iteration)
+
+
+def keeper(settings: Settings, report: Reporter) -> Keeper:
+    if settings.checkpoint is None:
+        return Keeper()
+    from .checkpoint import Checkpoint
+
+    return Checkpoint(settings.checkpoint, settings, report)
 
 
 def conclude(iteration: Iteration) -> None:

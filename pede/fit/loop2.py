@@ -151,7 +151,9 @@ class MatrixPlanner:
             self.report.progress("structure", done, total)
             if bits is not None and self.settings.matmon and (done >= self._next_report or done == total):
                 blocks, possible = bits.count(), int(offsets(np.arange(len(self.groups)))[-1])
-                self.report.note(f"After {done} records the matrix has {blocks} blocks, {blocks / possible:.2%} of all.")
+                self.report.note(
+                    f"After {done} records the matrix has {blocks} blocks, {blocks / possible:.2%} of all."
+                )
                 self._next_report = done + self.settings.matmon if self.settings.matmon > 0 else 2 * done
 
         return progress

@@ -27,6 +27,7 @@ class ReadOptions:
     mxrec: int = 0
     errors_end_file: bool = False
     skip_damaged: bool = False
+    checksums: bool = False
 
 
 @dataclass
@@ -168,6 +169,12 @@ class FirstPass:
 
     def _decode(self, decoder: Decoder, frame: Frame, index: int, spare: SpareMemory) -> None:
         report = self.reports[index]
+        if self.options.checksums:
+            from zlib_ng import zlib_ng
+
+            checksum = zlib_ng.crc32(frame.data.data, frame.first % 2**32)
+            with self._lock:
+                report.summary.checksum += checksum
         for chunk, damaged, faults in decode_frame(decoder, frame, index, self.options.skip_damaged, spare.allocate):
             if damaged and not self.options.skip_damaged:
                 record, fault = faults[0]

@@ -24,8 +24,14 @@ from .survey import Couplings, FirstLabels, Recount, Survey
 
 BATCH_BYTES = 48 << 20  # per thread: long enough to balance the threads, short enough to answer Ctrl-C
 BATCH_CHUNKS = 1024
+RECORD_BUDGET = 10**9
 
 Progress = Callable[[int, int], None]
+
+
+def record_budget(gigabytes: float | None, memory_limit: int) -> int:
+    """Bytes of decoded records that a process may keep in memory."""
+    return min(RECORD_BUDGET, memory_limit // 4) if gigabytes is None else int(gigabytes * 1e9)
 
 
 def silent(done: int, total: int) -> None:
@@ -47,6 +53,12 @@ class Structure:
     nagbn: int
     nrece: int
     pair_counts: Indices | None
+
+    def add(self, other: Structure) -> Structure:
+        counts = None if self.pair_counts is None or other.pair_counts is None else self.pair_counts + other.pair_counts
+        return Structure(
+            np.maximum(self.reach, other.reach), max(self.nagbn, other.nagbn), self.nrece + other.nrece, counts
+        )
 
 
 class Passes(Protocol):
@@ -136,7 +148,9 @@ class RecordStore:
     def _survey(self, survey: Survey, progress: Progress = silent) -> None:
         self._visit(self.chunks, lambda _, data: survey.run(data), progress)
 
-    def _visit(self, chunks: list[Chunk], visit: Callable[[list[Chunk], list[Bytes]], None], progress: Progress) -> None:
+    def _visit(
+        self, chunks: list[Chunk], visit: Callable[[list[Chunk], list[Bytes]], None], progress: Progress
+    ) -> None:
         decoded_again = self._decode_again([chunk for chunk in chunks if chunk.data is None and chunk.offset is None])
         done, total = 0, sum(chunk.records for chunk in chunks)
         for batch in batches(chunks, BATCH_BYTES * min(self.threads, 16), self.threads):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from .loopn import DataLoops
 from .wording import some
 
 NOISE = 1e-9  # an expected change of chi2 below this is rounding, whatever its sign
+REMEMBERED_SOLVES = 24
 
 
 @dataclass
@@ -35,10 +36,14 @@ class Position:
     retrying: bool = False
     decrease: float = math.inf  # D, as the latest solve expected it
     finished: bool = False
+    solves: list[list[Floats]] = field(default_factory=list)  # g and p of the first and the latest with this matrix
 
 
 class Keeper:
     """Is told what a checkpoint must hold. This base class keeps nothing."""
+
+    def resume(self, iteration: Iteration) -> None:
+        """Put the iteration where an earlier run left it."""
 
     def keep_matrix(self, matrix: Matrix) -> None:
         """A new matrix, before the solver overwrites it."""
@@ -62,6 +67,7 @@ class Iteration:
         self._clock = time.perf_counter()
 
     def run(self) -> None:
+        self.keeper.resume(self)
         if not self.at.iteration:
             self.state.subito = bool(self.settings.isubit)
             if not self.settings.nofeas:
@@ -70,7 +76,14 @@ class Iteration:
             self.at.finished = self._iterate()
             self.keeper.keep_iteration(self)
 
-    def factor(self, matrix: Matrix) -> None:
+    def resume(self, matrix: Matrix) -> None:
+        """Bring the solver to `self.at`. Some remember their steps, so cheap solves are repeated."""
+        self._factor(matrix)
+        if "MINRES" not in self.settings.method.name:
+            for gradient, start in self.at.solves:
+                self._call_solver(gradient, start)
+
+    def _factor(self, matrix: Matrix) -> None:
         self.at.diagonal = matrix.diagonal()
         if len(bad := self.solver.problem.labels[~np.isfinite(self.at.diagonal)]):
             message = f"The matrix overflows for the labels {some(bad, len(bad))}."
@@ -124,11 +137,17 @@ class Iteration:
         self._tighten_cut()
         self.at.gradient = self.loops.run(self.at.chicut, matrix, 0)
         self.keeper.keep_matrix(matrix)
-        self.factor(matrix)
+        self.at.solves = []
+        self._factor(matrix)
+
+    def _call_solver(self, gradient: Floats, start: Floats) -> Step:
+        with blas_threads(self.solver.problem.threads):
+            return self.solver.solve(gradient, self.constraints.discrepancy(start), start)
 
     def _solve(self, start: Floats, tolerance: float) -> Step:
-        with blas_threads(self.solver.problem.threads):
-            step = self.solver.solve(self.at.gradient, self.constraints.discrepancy(start), start)
+        self.at.solves.append([self.at.gradient, start])
+        del self.at.solves[1:-REMEMBERED_SOLVES]
+        step = self._call_solver(self.at.gradient, start)
         target = start + step.correction
         if self.constraints.make_feasible(target, tolerance):
             step.correction = target - start
@@ -137,7 +156,9 @@ class Iteration:
     def _new_search(self) -> LineSearch | None:
         at, settings = self.at, self.settings
         last = single(at.decrease) <= settings.dflim or at.iteration >= max(settings.mitera, 2)
-        if settings.lsearch < 3 and not (at.chicut < 2.25 and (settings.lsearch == 2 or (settings.lsearch == 1 and last))):
+        if settings.lsearch < 3 and not (
+            at.chicut < 2.25 and (settings.lsearch == 2 or (settings.lsearch == 1 and last))
+        ):
             return None
         at.searches += 1
         return LineSearch(at.decrease, settings.method.slope_ratio, settings.method.search_points[at.searches > 1])
@@ -198,7 +219,9 @@ class Iteration:
     def _loop_row(self, iteration: int | None, work: str, cut: float | None) -> IterationRow:
         last = self.state.last
         assert last is not None
-        return IterationRow(iteration, self.state.nloopn, last.fvalue, work, 0.0, cut=cut, rejects=int(last.nrejec.sum()))
+        return IterationRow(
+            iteration, self.state.nloopn, last.fvalue, work, 0.0, cut=cut, rejects=int(last.nrejec.sum())
+        )
 
     def _add_row(self, row: IterationRow) -> None:
         now = time.perf_counter()

@@ -1,0 +1,170 @@
+"""Save each finished iteration, so that an evicted job can go on where it stopped.
+
+The folder holds `state.npz` and the matrix that it names. A new matrix is complete on disk before
+the state refers to it, and each file appears by a rename, so any moment is safe for a kill.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import IO, Any
+from zipfile import BadZipFile
+
+import numpy as np
+from zlib_ng import zlib_ng
+
+from ..events import Reporter
+from ..matrix import Matrix
+from ..mpdef import Code, PedeError
+from ..mphistab import Histogram, Plot
+from ..mpmod import FileSummary, IterationRow, LoopTotals, Monitor, Parameters, Settings, State, TraceRequest
+from .archive import read_archive, write_archive
+from .loopn import LoopMemory
+from .xloopn import Iteration, Keeper, Position
+
+FORMAT_VERSION = 1
+STORED = (
+    State, Parameters, FileSummary, IterationRow, LoopTotals, Monitor, TraceRequest, Histogram, Plot, Position,
+    LoopMemory,
+)  # fmt: skip
+# These change nothing that a checkpoint holds, so a rerun may differ in them.
+FREE_SETTINGS = {
+    "files", "text_files", "comments", "echo", "notes", "warnings", "mthrd", "mthrdr", "record_memory", "checkpoint",
+    "mprint", "mdebug", "mdebg2", "igcorr", "ipcntr", "nhistp", "monpg1", "monpg2", "matmon", "memdbg",
+    "reject_warning", "write_json", "write_precise", "postprocessing",
+}  # fmt: skip
+
+
+def digest(*arrays: Any) -> str:
+    return hashlib.sha256(b"|".join(np.ascontiguousarray(array).tobytes() for array in arrays)).hexdigest()
+
+
+def identity(settings: Settings, state: State) -> dict[str, Any]:
+    """What must be equal in a rerun, by the name under which a difference is reported."""
+    lines, constraints, measured = settings.parameters, settings.constraints, settings.measurements
+    found: dict[str, Any] = {
+        "the method": settings.method.name,
+        "the Parameter lines": digest(lines.labels, lines.values, lines.presigmas),
+        "the constraints": digest(
+            constraints.starts, constraints.labels, constraints.factors, constraints.values, constraints.weighted
+        ),
+        "the measurements": digest(
+            measured.starts, measured.labels, measured.factors, measured.values, measured.sigmas
+        ),
+        "the list of labels": digest(state.parameters.labels),
+        "the number of binary files": len(settings.files),
+    }
+    for number, (file, summary) in enumerate(zip(settings.files, state.files, strict=True), 1):
+        found[f"binary file {number}"] = (summary.records, summary.checksum, file.weight)
+    defaults = Settings()
+    for field in fields(Settings):
+        value = getattr(settings, field.name)
+        plain = field.name not in FREE_SETTINGS and isinstance(value, int | float | tuple | list)
+        if plain and value != getattr(defaults, field.name):  # so that a setting added later changes nothing
+            found[f"the setting {field.name}"] = value
+    return dict(json.loads(json.dumps(found)))
+
+
+def checksum(matrix: Matrix) -> int:
+    value = 0
+    for start in range(0, len(matrix.data), 1 << 24):
+        value = zlib_ng.crc32(matrix.data[start : start + (1 << 24)].data, value)
+    return value
+
+
+class Checkpoint(Keeper):
+    def __init__(self, folder: Path, settings: Settings, report: Reporter) -> None:
+        self.folder = folder
+        self.report = report
+        self.identity = identity(settings, report.state)
+        self.matrix: tuple[str, int] | None = None  # file name and checksum of the latest matrix, if it is on disk
+
+    def keep_matrix(self, matrix: Matrix) -> None:
+        name = f"matrix-{self.report.state.nloopn}.f64"
+        self.matrix = (name, checksum(matrix)) if self._write(name, lambda file: file.write(matrix.data.data)) else None
+
+    def keep_iteration(self, iteration: Iteration) -> None:
+        if self.matrix is None:
+            return
+        content = {
+            "version": FORMAT_VERSION,
+            "identity": self.identity,
+            "matrix": self.matrix,
+            "state": replace(iteration.state, covariance=None, modes=None),
+            "position": iteration.at,
+            "memory": iteration.loops.memory,
+        }
+        if self._write("state.npz", lambda file: write_archive(file, content)):
+            for old in self.folder.glob("matrix-*.f64"):
+                if old.name != self.matrix[0]:
+                    with suppress(OSError):
+                        old.unlink()
+
+    def resume(self, iteration: Iteration) -> None:
+        """Put the iteration where the checkpoint has it, if there is one."""
+        if not (self.folder / "state.npz").exists():
+            return
+        try:
+            content = read_archive(self.folder / "state.npz", STORED, FORMAT_VERSION)
+            self._check(content)
+            matrix = self._read_matrix(iteration, *content["matrix"])
+        except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
+            raise self._refusal(f"it is damaged ({error})") from None
+        self._restore(content["state"])
+        iteration.at, iteration.loops.memory = content["position"], content["memory"]
+        iteration.resume(matrix)
+
+    def _check(self, content: dict[str, Any]) -> None:
+        if content["version"] != FORMAT_VERSION:
+            raise self._refusal(f"it has format version {content['version']}, and this pede reads {FORMAT_VERSION}")
+        stored = content["identity"]
+        if changed := [name for name in {**self.identity, **stored} if stored.get(name) != self.identity.get(name)]:
+            raise self._refusal(f"it belongs to another job, which differs in {', '.join(changed[:5])}")
+
+    def _read_matrix(self, iteration: Iteration, name: str, expected: int) -> Matrix:
+        matrix = iteration.plan.allocate()
+        with (self.folder / Path(name).name).open("rb") as file:
+            size = file.readinto(matrix.data.data)
+        if size != matrix.data.nbytes or checksum(matrix) != expected:
+            raise ValueError(f"{name} is not the matrix that was saved")
+        self.matrix = (name, expected)
+        return matrix
+
+    def _restore(self, saved: State) -> None:
+        state = self.report.state
+        for field in fields(State):
+            if field.name not in ("notes", "warnings", "threads", "nbndr"):
+                setattr(state, field.name, getattr(saved, field.name))
+        for text in saved.warnings:
+            self.report.warn(text)
+        self.report.note(f"Resuming from the checkpoint in {self.folder}, after data loop {state.nloopn}.")
+        for row in state.rows:
+            self.report.listener.iteration_row(row)
+
+    def _refusal(self, reason: str) -> PedeError:
+        message = f"The checkpoint in {self.folder} is refused: {reason}. Remove that folder to start afresh."
+        return PedeError(Code.CHECKPOINT_REFUSED, message)
+
+    def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> bool:
+        """A checkpoint that cannot be written is no reason to lose the fit."""
+        partial = self.folder / "partial.tmp"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.folder / name)
+        except OSError as error:
+            self.report.warn(f"The checkpoint in {self.folder} cannot be written: {error.strerror}. The fit goes on.")
+            return False
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+        return True

@@ -1,40 +1,27 @@
 """Read any source of records as *frames*: blocks of bytes that hold whole binary records.
 
-Compression and container are recognised from the bytes. A file always gives the same frames.
+A file always gives the same frames.
 """
 
 from __future__ import annotations
 
-import io
-import struct
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from . import flatrecords
 from .mpdef import Bytes, Code, Counts, PedeError
-from .readc import MAX_ENTRIES, MAX_LOCALS, Fault, find_records
-
-if TYPE_CHECKING:
-    from .records import Records
+from .readc import Fault, find_records
+from .recordfaults import FAULTS, Unreadable
+from .records import Records
+from .recordstream import Pieces, Stream, is_big_endian, open_regular, open_stream
 
 FRAME_BYTES = 8 << 20
-HEAD_BYTES = 4096  # enough to recognise a format
-GZIP_MAGIC = b"\x1f\x8b\x08"
-
-FAULTS = {
-    Fault.BROKEN: "is broken: it is empty, or ends inside a measurement or inside special data (is a label 0?)",
-    Fault.NOT_A_NUMBER: "contains NaN",
-    Fault.NEGATIVE_LABEL: "has a negative global label",
-    Fault.NEGATIVE_LOCAL: "has a negative local index",
-    Fault.TOO_MANY_LOCALS: f"has a local index above the limit of {MAX_LOCALS}",
-    Fault.TOO_MANY_LABELS: "has more than the limit of 65535 different global labels",
-    Fault.TOO_LONG: f"has a length word above the limit of {MAX_ENTRIES} entries",
-    Fault.BAD_MARKER: "has Fortran record markers that do not match its length",
-}
+ENCODED_BYTES = 1 << 20  # of records in memory at a time, so that they are copied within the cache
+FIT_REMEDY = "add `readerroraseof` to use the records before that one"
 
 
 @dataclass
@@ -43,50 +30,34 @@ class Frame:
     offsets: Counts  # of each record's length word; the reals and the integers follow it
     first: int  # records of the file before this frame
 
+    def unpacked(self) -> tuple[Records, Bytes]:
+        """A copy of the records, and the Fault of each."""
+        records = Records(*flatrecords.decode(self.data, self.offsets))
+        return records, flatrecords.split(records.reals, records.ints, records.starts, False)[0]
 
-class Pieces(io.RawIOBase):
-    """A stream of the bytes that an iterator yields."""
-
-    def __init__(self, pieces: Iterator[Bytes]) -> None:
-        self._pieces = pieces
-        self._rest: Bytes = np.zeros(0, np.uint8)
-
-    def readinto(self, target: memoryview) -> int:  # type: ignore[override]
-        while not len(self._rest):
-            piece = next(self._pieces, None)
-            if piece is None:
-                return 0
-            self._rest = piece
-        count = min(len(target), len(self._rest))
-        target[:count] = self._rest[:count].data
-        self._rest = self._rest[count:]
-        return count
-
-
-def is_fortran(head: bytes) -> bool:
-    """A Fortran record opens with its size and then its length word; a C record has the real 0 there."""
-    if len(head) < 8:
-        return False
-    size, words = struct.unpack_from("<ii", head)
-    return words != 0 and size == 4 + abs(words) // 2 * (12 if words < 0 else 8)
+    def doubles(self) -> int:
+        """The number of records in double precision."""
+        return int((self.data.view(np.int32)[self.offsets // 4] < 0).sum())
 
 
 class RecordReader:
     """Gives the frames of one source in order. Damage raises PedeError after the last sound frame."""
 
-    def __init__(self, source: Path | Records, name: str, number: int = 0, most: int | None = None) -> None:
+    def __init__(
+        self, source: Path | Records, name: str, number: int = 0, most: int | None = None, remedy: str = FIT_REMEDY
+    ) -> None:
         self.name = name
         self.number = number
         self.records = 0
         self.spare_bytes = 0  # after the last record, too few for a length word
+        self.stream: Stream | None = None  # from the first read on
         self._source = source
         self._most = 2**62 if most is None else most
+        self._remedy = remedy
         self._files = ExitStack()
-        self._stream: io.RawIOBase | io.BufferedIOBase | None = None
         self._carried: Bytes = np.zeros(0, np.uint8)
         self._wanted = 0
-        self._fortran = False
-        self._failure = ""
+        self._failure: Unreadable | None = None
         self._ended = False
 
     def __enter__(self) -> RecordReader:
@@ -107,63 +78,68 @@ class RecordReader:
     def read(self, buffer: Bytes) -> Frame | None:
         """The next frame, or None at the end. It lies in `buffer`, of FRAME_BYTES, unless a record is larger."""
         while self.records < self._most:
-            if self._stream is None:
-                self._stream = self._open()
-            data = self._fill(buffer if self._wanted <= len(buffer) else np.empty(self._wanted, np.uint8))
-            if not self.records:
-                self._fortran = is_fortran(data[:8].tobytes())
-            offsets, used, self._wanted, fault = find_records(data, self._fortran, self._most - self.records)
+            if self.stream is None:
+                self.stream = self._open()
+                self._carried = np.frombuffer(self.stream.head, np.uint8)
+            data = self._fill(self.stream, buffer if self._wanted <= len(buffer) else np.empty(self._wanted, np.uint8))
+            fortran = self.stream.container == "Fortran"
+            offsets, used, self._wanted, fault = find_records(data, fortran, self._most - self.records)
             self._carried = data[used:].copy()
+            if self._failure and self._failure.garbled:
+                offsets = self._before_garbage(Frame(data, offsets, self.records))
             if len(offsets):
                 self.records += len(offsets)
                 return Frame(data[:used], offsets, self.records - len(offsets))
-            if fault != Fault.SOUND:
-                raise self._read_error(FAULTS[fault])
+            if self._failure:
+                raise self._read_error(str(self._failure))
+            if fault != Fault.SOUND or (self._ended and len(data) > 3):
+                if not self.records and is_big_endian(data[:8].tobytes()):
+                    raise self._read_error("seems to be big-endian; only little-endian files can be read")
+                raise self._read_error(FAULTS.get(fault, "is cut off by the end of the file"))
             if self._ended:
-                if self._failure or self._wanted or len(data) > 3:
-                    raise self._read_error(self._failure or "is cut off by the end of the file")
                 self.spare_bytes = len(data)
                 break
         return None
 
-    def _open(self) -> io.RawIOBase | io.BufferedIOBase:
-        if not isinstance(self._source, Path):
-            return Pieces(self._source._encoded(FRAME_BYTES))
+    def _open(self) -> Stream:
+        if isinstance(self._source, Records):
+            return Stream("C", Pieces(self._source._encoded(ENCODED_BYTES)))
         try:
-            file = self._files.enter_context(self._source.open("rb", buffering=HEAD_BYTES))
-            stream: io.BufferedReader = file  # type: ignore[assignment]
-            if stream.peek(3).startswith(GZIP_MAGIC):
-                from zlib_ng import gzip_ng
-
-                return self._files.enter_context(gzip_ng.GzipNGFile(fileobj=file, mode="rb"))
+            return open_stream(self._files.enter_context(open_regular(self._source)), self._files)
+        except Unreadable as error:
+            raise self._read_error(str(error)) from None
+        except IsADirectoryError:
+            code, problem = Code.READ_ERROR, "it is a directory. Name the files in it"
+        except ImportError as error:
+            code, problem = Code.BINARY_OPEN_ERROR, str(error)
         except OSError as error:
-            message = f"{self.name} cannot be read: {error.strerror}. Check its name and permissions."
-            raise PedeError(Code.BINARY_OPEN_ERROR, message, self.number) from None
-        return stream
+            code, problem = Code.BINARY_OPEN_ERROR, f"{error.strerror}. Check its name and permissions"
+        raise PedeError(code, f"{self.name} cannot be read: {problem}.", self.number)
 
-    def _fill(self, buffer: Bytes) -> Bytes:
+    def _fill(self, stream: Stream, buffer: Bytes) -> Bytes:
         """What was left over, then new bytes until the buffer is full or the stream ends."""
-        assert self._stream is not None
         filled = len(self._carried)
-        if filled > len(buffer):
-            return self._carried
         buffer[:filled] = self._carried
-        # One read at a time, so that the bytes before a damaged place are kept
-        read = getattr(self._stream, "readinto1", self._stream.readinto)
         while filled < len(buffer) and not self._ended:
             try:
-                count = read(buffer[filled:].data) or 0
-            except (PedeError, MemoryError):
-                raise
-            except Exception as error:  # zlib-ng has error classes of its own
-                self._failure, count = f"cannot be read ({error})", 0
+                count = stream.rest.readinto(buffer[filled:].data)
+            except Unreadable as error:
+                self._failure, count = error, 0
+            except OSError as error:
+                self._failure, count = Unreadable(f"cannot be read ({error.strerror})"), 0
             filled += count
             self._ended = not count
         return buffer[:filled]
 
+    def _before_garbage(self, frame: Frame) -> Counts:
+        """Damaged gzip data are noticed late. Records that they have broken belong to the read error."""
+        self._carried = self._carried[:0]
+        damaged = np.flatnonzero(frame.unpacked()[1])
+        return frame.offsets[: damaged[0]] if len(damaged) else frame.offsets
+
     def _read_error(self, problem: str) -> PedeError:
         if self.records:
-            remedy = "Write the file again, or add `readerroraseof` to use the records before that one."
+            remedy = f"Write the file again, or {self._remedy}."
         else:
-            remedy = "Is it a Mille file? A steering file needs a name that ends in .txt."
+            remedy = "Is it a complete Mille file? A steering file needs a name that ends in .txt."
         return PedeError(Code.READ_ERROR, f"{self.name}: record {self.records + 1} {problem}. {remedy}", self.number)

@@ -1,0 +1,12 @@
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+
+from .mpdef import Floats
+
+SQMINL_LIMIT: float
+BATCH: int
+
+def sweep(panels: list[Floats], limit: float, progress: Callable[[int], None] | None = None) -> Floats: ...
+def sqminv(v: ArrayLike, b: ArrayLike | None = None) -> tuple[Floats, Floats | None, int]: ...
+def sqminl(v: ArrayLike, b: ArrayLike | None = None) -> tuple[Floats, Floats | None, int]: ...

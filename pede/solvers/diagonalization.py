@@ -1,0 +1,144 @@
+"""`method diagonalization`: the eigenvectors of the matrix, which show its weak modes.
+
+A mode u with eigenvalue λ has the error 1/√λ, so a shift x has the significance |uᵀx|√λ along it. The step
+comes from the factorisation of the other dense methods, which unlike the eigenvalues does not lose digits
+to the units of the parameters. Free and suppressed modes are then projected out of it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..fit.wording import counted
+from ..matrix import DenseMatrix, Matrix
+from ..mpdef import Floats, Indices
+from ..mpmod import Modes
+from ..mpqldec import NullSpace
+from ..resources import blas_threads
+from .dense import DenseSolver
+from .denseblock import DETERMINED
+from .protocol import Problem, Step
+
+SMALL = 1000  # up to this size NumPy's dsyevd is done before SciPy's dsyevr, which needs less memory, has loaded
+
+
+@dataclass
+class Spectrum:
+    values: Floats  # rising
+    vectors: Floats  # one per row
+
+    @classmethod
+    def of(cls, matrix: Floats, threads: int) -> Spectrum:
+        """May overwrite `matrix`."""
+        if len(matrix) <= SMALL:
+            values, columns = np.linalg.eigh(matrix)
+        else:
+            from scipy.linalg import eigh
+
+            with blas_threads(threads):
+                values, columns = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evr")
+        return cls(values, columns.T)
+
+    def roots(self) -> Floats:
+        return np.sqrt(np.maximum(self.values, 0.0))
+
+    def listing(self, labels: Indices, significances: Floats) -> Modes:
+        """Numbered from the largest eigenvalue: the ten weakest positive modes, then the strongest, 16 at most."""
+        weakest = int(np.count_nonzero(self.values > 0))
+        numbers = [weakest - i if i < 10 else i - 9 for i in range(min(16, weakest))]
+        vectors = self.vectors[[-number for number in numbers]]
+        for vector in vectors:
+            vector *= np.sign(vector[np.abs(vector).argmax()])
+        return Modes(self.values[::-1].copy(), significances[::-1].copy(), numbers, labels, vectors)
+
+
+def lists_multipliers(problem: Problem) -> bool:
+    return problem.settings.icelim == 0 and len(problem.constraints) > 0
+
+
+class Diagonalization(DenseSolver):
+    spectrum: Spectrum  # of ZᵀC Z, with its vectors over the parameters
+    bordered: Spectrum | None  # of [[C, Aᵀ], [A, 0]], only to be listed
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.release()
+
+    @classmethod
+    def extra_bytes(cls, problem: Problem, elements: int) -> int:
+        size, count = len(problem.labels), len(problem.constraints)
+        # A square matrix and its eigenvectors at a time, and the reflections with their work arrays
+        squares = 2 * size**2 + lists_multipliers(problem) * 2 * (size + count) ** 2 + 6 * size * count
+        return 8 * squares + super().extra_bytes(problem, elements)
+
+    def release(self) -> None:
+        super().release()
+        self.spectrum, self.bordered = Spectrum(np.zeros(0), np.zeros((0, 0))), None
+        self.modes: Modes | None = None
+        self.dropped = np.zeros(0, bool)
+
+    def factor(self, matrix: Matrix) -> None:
+        assert isinstance(matrix, DenseMatrix)
+        self.release()
+        (triangle,), threads = matrix.blocks, self.problem.threads
+        constraints = self.problem.constraints.rows.to_dense(np.arange(matrix.size))
+        if lists_multipliers(self.problem):
+            corner = np.zeros((len(constraints),) * 2)
+            self.bordered = Spectrum.of(
+                np.block([[triangle.to_array(), constraints.T], [constraints, corner]]), threads
+            )
+        if len(constraints):
+            space = NullSpace(constraints)
+            self.spectrum = Spectrum.of(space.reduce(triangle.to_array()), threads)
+            self.spectrum.vectors = vectors = space.expand(self.spectrum.vectors)
+            vectors[:, np.einsum("ij,ij->j", vectors, vectors) < DETERMINED**2] = 0.0
+        else:
+            self.spectrum = Spectrum.of(triangle.to_array(), threads)
+        super().factor(matrix)
+        self.dropped = np.arange(len(self.spectrum.values)) < self.rank_defect
+
+    def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
+        step, spectrum = super().solve(gradient, discrepancy, values).correction, self.spectrum
+        parameters, least = self.problem.report.state.parameters, self.problem.settings.min_significance
+        free = np.arange(len(spectrum.values)) < self.rank_defect
+        # Judge the whole shift from the start values: a mode that has been fitted has no further step
+        shifted, along = spectrum.vectors @ (values - parameters.start[parameters.variable]), spectrum.vectors @ step
+        significances = np.where(free, 0.0, np.abs(shifted + along) * spectrum.roots())
+        taken = 2 * np.abs(shifted) * spectrum.roots() >= least  # by an earlier step; a near miss now does not undo it
+        self.dropped = free | ((significances < least) & ~taken)
+        if self.modes is None:
+            self.modes = self._listing(significances, np.concatenate([gradient, discrepancy]))
+        return Step(step - np.where(self.dropped, along, 0.0) @ spectrum.vectors)
+
+    def _listing(self, significances: Floats, right_side: Floats) -> Modes:
+        bordered, labels = self.bordered, self.problem.labels
+        if bordered is None:
+            return self.spectrum.listing(labels, significances)
+        self.bordered = None
+        multipliers = -np.arange(1, len(self.problem.constraints) + 1, dtype=np.int32)
+        significances = np.abs(bordered.vectors @ right_side) / np.where(bordered.values > 0, bordered.roots(), np.inf)
+        return bordered.listing(np.concatenate([labels, multipliers]), significances)
+
+    def finish(self) -> Floats:
+        report, vectors = self.problem.report, self.spectrum.vectors
+        report.state.modes = self.modes
+        if suppressed := np.count_nonzero(self.dropped[self.rank_defect :]):
+            report.note(
+                f"`suppressmodes` left out {counted(int(suppressed), 'mode')} of {len(self.dropped)}, with a "
+                f"significance below {self.problem.settings.min_significance:g}. The errors do not include them."
+            )
+        if not self.dropped.any():
+            return self.variances()
+        return np.asarray(np.einsum("i,ij,ij->j", self._mode_variances(), vectors, vectors))
+
+    def covariance(self, indices: Indices) -> Floats:
+        if not self.dropped.any():
+            return super().covariance(indices)
+        columns = self.spectrum.vectors[:, indices]
+        return np.asarray(columns.T * self._mode_variances() @ columns)
+
+    def _mode_variances(self) -> Floats:
+        """V = Σ u uᵀ/λ over the modes that are kept."""
+        return 1 / np.where(self.dropped | (self.spectrum.values == 0), np.inf, self.spectrum.values)

@@ -1,0 +1,38 @@
+"""Name the parameters of the directions that neither data nor constraints determine."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..fit.wording import counted, some
+from ..mpdef import Floats, Indices
+from .protocol import Problem
+
+DIRECTIONS_SHOWN = 10
+LABELS_SHOWN = 12
+LEAST_SHARE = 1e-3  # of the largest component; low, because parameters have different units
+
+
+def dominant_labels(labels: Indices, vector: Floats) -> str:
+    """The largest components, relative to the first."""
+    sizes = np.round(np.abs(vector) / np.abs(vector).max(), 6)  # rounded, so that equal ones keep their order
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= LEAST_SHARE)]
+    if len(order) == 1:
+        return f"{labels[order[0]]} alone"
+    return some((f"{labels[i]} ({vector[i] / vector[order[0]]:+.2g})" for i in order), len(order), LABELS_SHOWN)
+
+
+def report_free_directions(problem: Problem, vectors: Floats, count: int | None = None) -> None:
+    """Warn of the rows of `vectors`, which cover the variable parameters. `count` includes those not given."""
+    shown = vectors[:DIRECTIONS_SHOWN]
+    count = len(vectors) if count is None else count
+    if not count:
+        return
+    parts = [f"Direction {i}: {dominant_labels(problem.labels, vector)}." for i, vector in enumerate(shown, 1)]
+    if count > len(shown):
+        parts.append(f"Not listed: {count - len(shown)} more.")
+    problem.report.warn(
+        f"The matrix is singular: data and constraints leave {counted(count, 'free direction')}, given here as labels "
+        f"(components). {' '.join(parts)} For each direction fix one of its parameters, or add a constraint or a "
+        "presigma."
+    )

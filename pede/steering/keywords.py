@@ -1,0 +1,208 @@
+"""The one table of keywords. It feeds the parser, the arguments of `solve`, `pede --help` and docs/keywords.md."""
+
+from __future__ import annotations
+
+import math
+
+from ..mpdef import MAX_LABEL
+from . import rules
+from .declaration import INITIAL, LARGEST, Argument, Block, Keyword, real
+
+POSITIVE = (1 / LARGEST, LARGEST)
+NOT_NEGATIVE = (0, LARGEST)
+RECORD_NUMBER = (-1e18, 1e18)
+MONITOR = [Argument("loops", "imonit", default=3), Argument("bins", limits=(-MAX_LABEL, 100_000))]
+VALUE = real("value", required=True)
+
+
+def flag(name: str, target: str, help_text: str) -> Keyword:
+    return Keyword(name, help_text, sets={target: 1})
+
+
+def block(name: str, kind: Block, help_text: str, *arguments: Argument) -> Keyword:
+    return Keyword(name, help_text, arguments, block=kind, in_files_only=True)
+
+
+def unused(name: str, reason: str) -> Keyword:
+    return Keyword(name, reason, unused=True)
+
+
+# fmt: off
+SECTIONS: dict[str, list[Keyword]] = {
+    "Files": [
+        Keyword("Cfiles", "The binary files below are C files. The type is recognised from the bytes, so this only "
+                "affects the file numbers.", in_files_only=True),
+        Keyword("fortranfiles", "The binary files below are Fortran files, which are numbered first.",
+                in_files_only=True),
+        Keyword("end", "The rest of this text file is not read.", in_files_only=True),
+        Keyword("maxrecord", "Read only the first n records.", [Argument("n", "mxrec", above=0, limits=RECORD_NUMBER)]),
+        flag("readerroraseof", "ireeof", "A read error ends its file instead of the run (end code 4)."),
+        flag("skipdamaged", "skip_damaged", "Leave out and count damaged records, such as those with a NaN "
+             "(end code 4)."),
+        Keyword("checkinput", "Check the input and do not solve. Level 1 (the default) lists parameters and "
+                "constraints; 2 adds where each label appears; 3 and 4 add the parameter groups.",
+                [Argument("level", "icheck", default=1)]),
+        flag("checkparametergroups", "ichkpg", "Test the rank of each group of labels that always occur together."),
+    ],
+    "Blocks": [
+        block("Parameter", Block.PARAMETER, "Lines of `label value presigma` follow. A negative presigma fixes the "
+              "parameter; a positive one damps its steps."),
+        block("Constraint", Block.CONSTRAINT, "Pairs of `label factor` follow; the sum of factor times parameter "
+              "must equal the value.", VALUE),
+        block("Wconstraint", Block.WCONSTRAINT, "A Constraint with each factor multiplied by the entries of its "
+              "parameter.", VALUE),
+        block("Measurement", Block.MEASUREMENT, "Pairs of `label factor` follow; their sum was measured as value "
+              "with the error sigma.", VALUE, real("sigma", required=True)),
+        block("Comment", Block.COMMENT, "Lines of `label text` follow. The text appears in millepede.res."),
+    ],
+    "Parameters and constraints": [
+        Keyword("entries", "A parameter needs n entries to be variable (initially 25). Warn if it has fewer than "
+                "`accepted` in accepted records (10). A third number means `iterateentries` n*factor.",
+                [Argument("n", "mreqenf", above=0.5), Argument("accepted", "mreqena", above=0.5),
+                 Argument("factor", above=0.5)], rule=rules.entries, off={"mreqenf": 1, "mreqena": 1}),
+        Keyword("iterateentries", "Repeat the entries cut for parameters with fewer than n entries (default: all), "
+                "without the equations that involve a parameter which failed it.",
+                [Argument("n", "iteren", default=MAX_LABEL)]),
+        flag("countrecords", "mcount", "Entries count records, not equations."),
+        Keyword("presigma", "The presigma of parameters that have none.", [real("s", "regpre", required=True)],
+                rule=rules.default_presigma),
+        Keyword("regularisation", "Presigmas become a penalty, factor*(value/presigma)^2, in chi2. The default "
+                "factor is 1; s is as for `presigma`.",
+                [real("factor", "regula", default=1.0, limits=NOT_NEGATIVE), real("s", "regpre")], {"nregul": 1},
+                rules.default_presigma, aliases=["regularization"]),
+        Keyword("withelimination", "Enforce constraints by elimination (the initial choice).", sets={"icelim": 1},
+                off={"icelim": 0}),
+        Keyword("withLAPACKelimination", "The same, for method unpackedLAPACK.", sets={"icelim": 2}),
+        Keyword("withmultipliers", "Enforce constraints by Lagrange multipliers.", sets={"icelim": 0}),
+        Keyword("weightedcons", "Constraints after this line are weighted like a Wconstraint; 0 ends that.",
+                [Argument("on", "iwcons", default=1)]),
+        flag("skipemptycons", "iskpec", "Drop constraints without a variable parameter instead of ending with code 5."),
+        flag("resolveredundancycons", "irslvrc", "Fix the parameters of a group with as many constraints as labels."),
+        flag("nofeasiblestart", "nofeas", "Do not move the start values onto the constraints."),
+    ],
+    "Local fits and outliers": [
+        Keyword("chisqcut", "Reject records whose chi2 exceeds the 3-sigma limit by the factor `first` in the first "
+                "loop and `second` in the next; the factor then falls to 1. Both default to 1. With first < 1 the "
+                "first loop has no cut at all.",
+                [real("first", "chicut", default=1.0), real("second", "chirem", default=1.0, clamp=(1, LARGEST))],
+                rule=rules.chisqcut),
+        Keyword("hugecut", "Always reject records whose chi2 exceeds that limit by this factor (initially 50).",
+                [real("factor", "chhuge", clamp=(1, LARGEST))], off={"chhuge": LARGEST}),
+        Keyword("outlierdownweighting", "Iterate each local fit n times with Huber weights, and with Cauchy weights "
+                "from the fourth time on.",
+                [Argument("n", "lhuber", required=True, limits=(0, 1000))], rule=rules.downweighting),
+        Keyword("dwfractioncut", "Reject records that down-weighting robs of more than this fraction of their weight "
+                "(at most 0.5).", [real("fraction", "dwcut", required=True, limits=NOT_NEGATIVE, clamp=(0, 0.5))]),
+        Keyword("scaleerrors", "Multiply the sigma of measurements with global derivatives by a, and of the others "
+                "by b (default: a).", [real(name, convert=float, limits=POSITIVE) for name in "ab"], {"iscerr": 1},
+                rules.scaleerrors, off={"dscerr": INITIAL}),
+        Keyword("maxlocalcond", "Reject records whose band matrix has a log10(condition) above c (initially 100).",
+                [real("c", "cndlmx", above=0)]),
+        Keyword("outlierfracwarnthreshold", "Warn if more than this percentage of records is rejected (initially 1).",
+                [real("percent", "reject_warning", convert=float, required=True, limits=(0, 100))],
+                off={"reject_warning": 100.0}),
+        Keyword("localfit", "Compute pulls in only so many data loops; with band = 0, do not look for bordered-band "
+                "local fits.", [Argument("loops", "lfitnp"), Argument("band", "lfitbb")]),
+    ],
+    "Solution": [
+        Keyword("method", "The solver, the number of iterations (initially 1), and the expected decrease of chi2 "
+                "that counts as converged (0). The last `method` line wins.",
+                [Argument("iterations", "mitera", above=math.nextafter(1, 0)), real("decrease", "dflim")],
+                text="name", block=Block.NONE, off={"method": INITIAL}),
+        flag("subito", "isubit", "Stop after the first step."),
+        flag("force", "iforce", "Iterate even if the matrix has a rank defect."),
+        Keyword("matiter", "Rebuild the matrix in each of the first n iterations.",
+                [Argument("n", "matrit", required=True)]),
+        Keyword("linesearch", "Search along the step: 0 never, 1 in the last iteration, 2 once the chi2 cut is "
+                "final (the initial mode), 3 always.", [Argument("mode", "lsearch")], off={"lsearch": 0}),
+        flag("LAPACKwitherrors", "ilperr", "The LAPACK methods and sparsePARDISO also compute errors."),
+        Keyword("suppressmodes", "Method diagonalization leaves out eigenvectors with a significance below s.",
+                [real("s", "min_significance", convert=float, required=True, limits=NOT_NEGATIVE)]),
+        Keyword("bandwidth", "The band width of method bandcholesky. For MINRES a negative width means no "
+                "preconditioner.", [Argument("width", "mbandw", clamp=(-1, MAX_LABEL)), Argument("skyline", "lprecm")]),
+        Keyword("pairentries", "Sparse storage keeps a pair of parameter groups only if n records share it; the "
+                "counts are histogrammed up to `upper`. The last number has no effect.",
+                [Argument("n"), Argument("upper"), Argument("single")], rule=rules.pairentries,
+                off=dict.fromkeys(["mreqpe", "mhispe", "msngpe"], INITIAL)),
+        Keyword("mrestol", "The tolerance of MINRES, from 1e-10 to 1e-4 (initially 1e-6).",
+                [real("tolerance", convert=float)], rule=rules.mrestol, off={"mrestl": INITIAL}),
+        Keyword("mresmaxsteps", "The most steps in one MINRES solve (initially 2000).",
+                [Argument("n", "max_steps", required=True, limits=(1, MAX_LABEL))]),
+        Keyword("mrestranscond", "The condition at which MINRES-QLP turns from QR to QLP (initially 1e7).",
+                [real("condition", "mrtcnd", convert=float)]),
+        Keyword("mresmode", "MINRES-QLP uses only QR (1), only QLP (2) or both (0).",
+                [Argument("mode", "mrmode", convert=int)]),
+        Keyword("errlabels", "The MINRES methods compute the errors of these labels.",
+                [Argument("label", limits=(1, MAX_LABEL))], rule=rules.errlabels, repeats=True,
+                off={"lbmnrs": INITIAL}),
+    ],
+    "Resources": [
+        Keyword("threads", "Threads for the fit (initially 1) and for reading (default: n). No more are started "
+                "than the job has CPUs.", [Argument("n", "mthrd", above=0.5), Argument("reading", above=0.5)],
+                rule=rules.threads, off={"mthrdr": INITIAL}),
+        Keyword("recordmemory", "Keep so many GB of decoded records in memory and the rest in a scratch file "
+                "(initially 1, or a quarter of the job's limit).",
+                [real("GB", "record_memory", convert=float, required=True, limits=(0, 1e6))]),
+        Keyword("checkpoint", "Save each finished iteration in this folder (default: millepede.checkpoint), and "
+                "resume from it when the same job runs again.", text="[folder]",
+                off={"checkpoint": INITIAL}),
+    ],
+    "Output": [
+        Keyword("print", "The amount of printout: 0 less, 1 normal, 2 more.", [Argument("level", "mprint", default=1)],
+                off={"mprint": 0}),
+        flag("globalcorr", "igcorr", "Add the global correlations to millepede.res."),
+        Keyword("printcounts", "Add a count to millepede.res: 1 (the default) accepted entries, 2 entries in the "
+                "files, -1 derivatives that are zero, 0 none.", [Argument("which", "ipcntr", default=1)]),
+        flag("jsonresult", "write_json", "Write the result at full precision to millepede.json."),
+        flag("preciseresult", "write_precise", "Write millepede-precise.txt, a Parameter block at full precision."),
+        flag("histprint", "nhistp", "Also print the histograms."),
+        Keyword("pullrange", "The range of the residual and pull histograms (initially automatic).",
+                [real("range", "prange", convert=rules.magnitude, required=True)]),
+        Keyword("monitorresiduals", "Write residuals by label to millepede.mon, for the first data loop (1), the "
+                "last (2), both (3, the default) or all (-1), in at least 100 bins.", MONITOR,
+                rule=rules.monitor_bins),
+        Keyword("monitorpulls", "The same for pulls.", MONITOR, {"imonmd": 1}, rules.monitor_bins),
+        Keyword("monitorprogress", "Print progress lines at intervals that double from `first` (default 1) to "
+                "`largest` (1024).", [Argument("first", "monpg1", default=1, clamp=(1, MAX_LABEL)),
+                                      Argument("largest", "monpg2", default=1024, clamp=(1, MAX_LABEL))]),
+        Keyword("matmoni", "Report on the sparse structure every n records (default: at doubling intervals).",
+                [Argument("n", "matmon", default=-1, above=0)]),
+        Keyword("debug", "Print the first records (default 3), with so many measurements of each (10).",
+                [Argument("records", "mdebug", default=3), Argument("measurements", "mdebg2")]),
+        Keyword("printrecord", "Trace the fits of records a and b in mpdebug.txt. A negative a picks the record with "
+                "the largest residual, a negative b that with the largest chi2/ndf.",
+                [Argument("a", "nrecpr", limits=RECORD_NUMBER), Argument("b", "nrecp2", limits=RECORD_NUMBER)]),
+        Keyword("memorydebug", "Report large allocations.", [Argument("level", "memdbg", default=1, above=0)]),
+        Keyword("postprocessing", "A shell command that `pede` runs at the end. `pede.solve` never runs it.",
+                text="command", off={"postprocessing": INITIAL}),
+    ],
+    "Accepted without effect": [
+        unused("cache", "The write cache sizes itself; see `recordmemory`."),
+        unused("closeandreopen", "Only the files being read are ever open."),
+        unused("compress", "Sparse storage is always compressed."),
+        unused("wolfe", "The line search has fixed constants, as in the Fortran."),
+        Keyword("pardiso", "The sparse direct solver is not PARDISO, so the `index value` lines are skipped.",
+                block=Block.PARDISO, unused=True),
+        unused("debugPARDISO", "The sparse direct solver is not PARDISO."),
+        unused("blocksizePARDISO", "The sparse direct solver finds its own blocks."),
+    ],
+}
+
+# A misspelling means the first of these that it resembles, in the Fortran's order. Other keywords must be exact.
+PRECEDENCE = """
+    parameter constraint measurement method comment pardiso print debug entries printrecord maxrecord cache chisqcut
+    hugecut linesearch localfit regularization regularisation presigma matiter matmoni bandwidth outlierdownweighting
+    dwfractioncut pullrange subito force memorydebug globalcorr printcounts weightedcons skipemptycons
+    resolveredundancycons withelimination withlapackelimination withmultipliers checkinput checkparametergroups
+    monitorresiduals monitorpulls monitorprogress scaleerrors iterateentries threads compress countrecords errlabels
+    pairentries wolfe mrestol mrestranscond mresmode nofeasiblestart histprint readerroraseof lapackwitherrors
+    debugpardiso blocksizepardiso
+"""
+# fmt: on
+
+KEYWORDS = {
+    name.lower(): keyword
+    for section in SECTIONS.values()
+    for keyword in section
+    for name in (keyword.name, *keyword.aliases)
+}

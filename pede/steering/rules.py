@@ -1,0 +1,100 @@
+"""Effects of keywords that are more than a number stored in a field."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..mpdef import MAX_LABEL, single
+from ..mpmod import Settings
+from ..mptext import refusal
+from .declaration import Values
+
+
+def magnitude(value: float) -> float:
+    return single(abs(value))
+
+
+def entries(settings: Settings, values: Values) -> str | None:
+    least, _, factor = values
+    if factor is not None:
+        settings.iteren = min(settings.mreqenf * factor, MAX_LABEL)
+    return None if least else f"`entries` below 1 is ignored and the cut stays at {settings.mreqenf}. Use `entries 1`."
+
+
+def chisqcut(settings: Settings, _: Values) -> None:
+    if settings.chicut < 1:
+        settings.chicut = -1.0
+    else:
+        settings.chirem = min(settings.chirem, settings.chicut)
+
+
+def default_presigma(settings: Settings, _: Values) -> None:
+    if settings.regpre > 0 and not 1e-18 <= settings.regpre <= 1e18:  # its square is a float32
+        raise refusal(f"the default presigma is {settings.regpre:g}. Give 0, or a value from 1e-18 to 1e18.")
+
+
+def downweighting(settings: Settings, _: Values) -> None:
+    if settings.lhuber == 1:  # the first local iteration has no weights yet
+        settings.lhuber = 2
+
+
+def monitor_bins(settings: Settings, values: Values) -> None:
+    settings.measbins = max(settings.measbins, values[1] or 0)
+
+
+def scaleerrors(settings: Settings, values: Values) -> None:
+    first = values[0] or settings.dscerr[0]
+    settings.dscerr = (first, values[1] or first)
+
+
+def threads(settings: Settings, values: Values) -> None:
+    settings.mthrdr = values[1] or settings.mthrd
+
+
+def errlabels(settings: Settings, values: Values) -> None:
+    settings.lbmnrs += filter(None, values)
+
+
+def pairentries(settings: Settings, values: Values) -> None:
+    least, histogram_end, single_up_to = (value or 0 for value in values)
+    if least > 0:
+        settings.mreqpe = least
+        settings.mhispe = histogram_end if histogram_end >= least else settings.mhispe
+        settings.msngpe = single_up_to if single_up_to >= least else settings.msngpe
+
+
+def mrestol(settings: Settings, values: Values) -> str | None:
+    if values[0] is None or not 1e-10 <= values[0] <= 1e-4:
+        return f"`mrestol` needs a value from 1e-10 to 1e-4; the tolerance stays at {settings.mrestl:.3g}."
+    settings.mrestl = values[0]
+    return None
+
+
+def set_text(settings: Settings, keyword: str, text: str) -> None:
+    """The keywords whose argument is the rest of the line, but for `method`."""
+    if keyword == "checkpoint":
+        settings.checkpoint = Path(text or "millepede.checkpoint")
+    elif text:
+        settings.postprocessing = text
+    else:
+        raise refusal("`postprocessing` needs a command after it.")
+
+
+def finish_settings(settings: Settings) -> None:
+    """The rules that depend on more than one keyword, whatever their order."""
+    name = settings.method.name
+    if name == "decomposition" and settings.icelim == 0:
+        settings.icelim = 1
+        settings.notes.append("`withmultipliers` is ignored: method decomposition eliminates the constraints.")
+    elif name == "sparsePARDISO":
+        settings.icelim = 0
+    elif name != "unpackedLAPACK" and settings.icelim == 2:
+        settings.icelim = 1
+    settings.matrit = min(settings.matrit, settings.mitera)
+    if settings.mxrec > 0 or settings.icheck > 1:
+        settings.mthrdr = 1
+    settings.lbmnrs = list(dict.fromkeys(settings.lbmnrs))
+    if settings.msngpe > 0:
+        settings.notes.append("The third number of `pairentries` has no effect: the matrix is in double precision.")
+    if settings.min_significance > 0 and name != "diagonalization":
+        settings.warnings.append(f"`suppressmodes` has no effect with method {name}; it needs diagonalization.")

@@ -1,0 +1,155 @@
+# The state of one fit, and the objective  Φ = cost + ½ T Σ (cᵣ − tᵣ)² / σᵣ²  (the paper's eq. 11).
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs, isfinite
+
+
+cdef enum Status:  # the numbers that users see; outcome.py words them
+    RUNNING = -9
+    BAD_START = -5
+    NOT_FINITE = -4
+    INFEASIBLE = -3
+    SINGULAR = -2
+    NO_PROGRESS = -1
+    OUT_OF_CALLS = 0
+    CONVERGED = 1
+    ROUNDING = 2
+
+
+cdef enum Phase:
+    STARTING
+    SEARCHING
+    FINISHING  # the trial point is the answer, unless the model objects to it
+
+
+cdef struct Event:
+    # The model has n terms, then k constraints, as functions of m parameters.
+    Py_ssize_t n, k, m
+    bint likelihood
+    double eps
+    double rank_tolerance  # a column is dependent if no more than this share of its length is its own
+
+    double* x  # [m] the last point accepted
+    double* values  # [n + k] the model there
+    double* jacobian  # [n + k, m]
+    double* triangle  # [m, m + 1] the factor of the n terms
+    double* norms  # [m] the diagonal of Z for the n terms
+    double* lower  # [m + k] limits of the parameters, then of the slack variables
+    double* upper
+    signed char* side  # [m + k] -1 or 1: fixed at its lower or upper limit; 0: free
+
+    double* trial  # [m] where the model is wanted next
+    double* step  # [m], and directly behind it
+    double* multipliers  # [k] as the step predicts them
+    double* last_step  # [m]
+    double* box  # [m] half the sides
+    double* first_box  # [m]
+
+    double* weights  # [k] 1 / σᵣ²
+    double* path  # [3, m] the minima for the last three values of T
+    double penalty  # T
+    double last_violation
+    int stages, fresh_stages, reweighings  # fresh: since the weights last changed
+
+    double* secants  # [2m + 2, m + 1] rows (u, w) of  S = Σ w u uᵀ
+    Py_ssize_t secant_count
+    bint curved  # whether to add S to Z
+
+    double* covariance  # [m, m]
+    double first_scale, predicted, ratio, noise, distance, least_distance
+    int idle, corrections
+    bint met_nan
+    Phase phase
+    Status status, verdict  # the verdict becomes the status after the last evaluation
+
+
+cdef struct Scratch:
+    double* face  # [m, m + 1] the factor for the free parameters
+    double* shifted_triangle  # [m, m + 1]
+    double* shifted  # [n + k]
+    double* row  # [m + 1]
+    double* move  # [m + k]
+    double* point  # [m + k] the step, then the slack variables
+    double* low  # [m + k] the limits of `point`
+    double* high
+    double* norms  # [m]
+    double* gradient  # [m + k]
+    double* saved  # [m + k] a step and its multipliers
+
+
+cdef inline double clip(double value, double low, double high) noexcept nogil:
+    return low if value < low else high if value > high else value
+
+
+cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexcept nogil:
+    cdef double total = 0
+    cdef Py_ssize_t i
+    for i in range(size):
+        total += a[i] * b[i]
+    return total
+
+
+cdef inline void add_multiple(double* target, double factor, const double* source, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        target[i] += factor * source[i]
+
+
+cdef inline bint all_finite(const double* values, Py_ssize_t size) noexcept nogil:
+    """Also false if the squares overflow."""
+    return isfinite(dot(values, values, size))
+
+
+cdef inline double residual(const Event* e, const double* values, Py_ssize_t j) noexcept nogil:
+    """∂cost/∂fⱼ. With 1 for a term −ln pⱼ, the formulas for chi2 give the gradient and Z of the likelihood."""
+    return 1.0 if e.likelihood else values[j]
+
+
+cdef inline double* normal(const Event* e, Py_ssize_t r) noexcept nogil:
+    """The gradient of constraint r."""
+    return e.jacobian + (e.n + r) * e.m
+
+
+cdef inline double excess(const Event* e, Py_ssize_t r, double value) noexcept nogil:
+    """cᵣ − tᵣ with the best slack variable tᵣ."""
+    return value - clip(value, e.lower[e.m + r], e.upper[e.m + r])
+
+
+cdef inline double violation(const Event* e, const double* values) noexcept nogil:
+    """Σ (cᵣ − tᵣ)² / σᵣ²"""
+    cdef double total = 0
+    cdef Py_ssize_t r
+    for r in range(e.k):
+        total += e.weights[r] * excess(e, r, values[e.n + r]) ** 2
+    return total
+
+
+cdef inline double reduction(const Event* e, const double* values) noexcept nogil:
+    """Φ(x) − Φ(values), term by term to keep its digits."""
+    cdef double total = 0
+    cdef Py_ssize_t j
+    for j in range(e.n):
+        total += (e.values[j] - values[j]) * (residual(e, e.values, j) + residual(e, values, j))
+    return 0.5 * (total + e.penalty * (violation(e, e.values) - violation(e, values)))
+
+
+cdef inline double rounding_error(const Event* e, Py_ssize_t j) noexcept nogil:
+    """Of model value j, which may be a small difference of terms as large as xᵢ ∂fⱼ/∂xᵢ."""
+    cdef double size = fabs(e.values[j])
+    cdef Py_ssize_t i
+    for i in range(e.m):
+        size += fabs(e.jacobian[j * e.m + i] * e.x[i])
+    return 4 * DBL_EPSILON * size
+
+
+cdef inline double objective_noise(const Event* e) noexcept nogil:
+    """The rounding error of Φ."""
+    cdef double total = 0, error, miss
+    cdef Py_ssize_t j, r
+    for j in range(e.n):
+        total += fabs(residual(e, e.values, j)) * rounding_error(e, j)
+    for r in range(e.k):
+        error, miss = rounding_error(e, e.n + r), fabs(excess(e, r, e.values[e.n + r]))
+        if miss > 0:
+            total += e.penalty * e.weights[r] * (miss + error) * error
+    return total

@@ -1,0 +1,1 @@
+"""`millepede.html`: readers of the `millepede.*` files, the advice that follows from them, and the page."""

@@ -1,0 +1,37 @@
+"""A fill-reducing order of the parameter groups: nested dissection by METIS."""
+
+from __future__ import annotations
+
+import numpy as np
+import pymetis
+from scipy.sparse import csr_array
+
+from ...matrix import BlockPattern
+from ...mpdef import Counts
+
+HUB_DEGREE = 10  # times √groups, as in AMD (Amestoy, Davis and Duff)
+
+
+def group_graph(pattern: BlockPattern) -> csr_array:
+    """Which groups share a block: symmetric, without the diagonal."""
+    count = len(pattern.groups) - 1
+    columns = np.delete(pattern.columns, pattern.starts[1:] - 1)
+    lower = csr_array((np.ones(len(columns), np.int8), columns, pattern.starts - np.arange(count + 1)), (count, count))
+    return lower + lower.T
+
+
+def fill_reducing_order(graph: csr_array, sizes: Counts) -> Counts:
+    """The groups in the order of their elimination.
+
+    Hubs, such as a beam spot or a half shell, would be part of every separator and hide the
+    geometry from the coarsening. They are kept out of the dissection and come last.
+    """
+    degrees = np.diff(graph.indptr)
+    is_hub = degrees > HUB_DEGREE * np.sqrt(len(degrees))
+    hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
+    if len(hubs):
+        graph = graph[others][:, others]
+    if graph.nnz:
+        adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
+        others = others[np.asarray(pymetis.nested_dissection(adjacency, vweights=sizes[others])[0])]
+    return np.concatenate([others, hubs[np.argsort(degrees[hubs], kind="stable")]])

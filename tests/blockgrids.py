@@ -1,0 +1,34 @@
+"""Really sparse matrices: a cubic grid of modules, each coupled to its six neighbours."""
+
+import numpy as np
+from scipy import sparse
+
+from pede.matrix import BlockPattern, SparseMatrix
+
+
+def block_matrix(symmetric, groups):
+    """A `SparseMatrix` with the blocks of `symmetric` that hold something."""
+    lower = sparse.tril(sparse.coo_array(symmetric), format="coo")
+    group_of, count = np.repeat(np.arange(len(groups) - 1), np.diff(groups)), len(groups) - 1
+    blocks = sparse.csr_array((np.ones(lower.nnz), (group_of[lower.row], group_of[lower.col])), (count, count))
+    blocks = sparse.csr_array(blocks + sparse.identity(count))
+    blocks.sort_indices()
+    pattern = BlockPattern(
+        np.asarray(groups, np.int32), blocks.indptr.astype(np.int64), blocks.indices.astype(np.int32)
+    )
+    matrix = SparseMatrix(pattern)
+    matrix.data[matrix.places(lower.row, lower.col)] = lower.data
+    matrix.mirror()
+    return matrix
+
+
+def grid(side, block=6, anchor=0.1):
+    """Σ (xᵢ − xⱼ)ᵀ W (xᵢ − xⱼ) over neighbours with random W, plus anchor·|x|². Returns it and its groups."""
+    nodes = np.arange(side**3).reshape(side, side, side)
+    ends = [np.concatenate([nodes.take(range(k, side - 1 + k), axis).ravel() for axis in range(3)]) for k in (0, 1)]
+    edges, identity = len(ends[0]), sparse.identity(side**3, format="csr")
+    differences = sparse.kron(identity[ends[0]] - identity[ends[1]], sparse.identity(block))
+    roots = np.random.default_rng(side).normal(size=(edges, block, block))
+    derivatives = sparse.bsr_array((roots, np.arange(edges), np.arange(edges + 1))) @ differences
+    matrix = derivatives.T @ derivatives + anchor * sparse.identity(block * side**3)
+    return sparse.csr_array(matrix), block * np.arange(side**3 + 1)

@@ -44,6 +44,8 @@ typedef struct {
     void (*load)(const Pack *, int lane, const double *values, const double *scales, Lanes *);
     /* one local iteration with weights of the given kind: Gamma = L D L', q and z = y - x q */
     void (*fit)(const Pack *, int kind, Lanes *);
+    /* the second half of that, for a matrix given in `factor` and a right-hand side in `q` */
+    void (*solve)(const Pack *, Lanes *);
     /* chi2, huber, largest and fraction; the fraction is exact if it may exceed `exact_above` */
     void (*score)(const Pack *, int kind, double exact_above, Lanes *);
     /* omega = the final (Huber) weights, and g[id] += G omega z / sigma for the lanes set in `accepted` */

@@ -151,13 +151,18 @@ static void NAME(residuals)(const Pack *pack, Lanes *work)
     }
 }
 
+static void NAME(solve)(const Pack *pack, Lanes *work)
+{
+    NAME(factorise)(pack, work);
+    NAME(residuals)(pack, work);
+}
+
 static void NAME(fit)(const Pack *pack, int kind, Lanes *work)
 {
     if (kind == LEAST_SQUARES)
         EACH AT(work->failed, 0)[v] = splat(0.0);
     NAME(normal_equations)(pack, kind, work);
-    NAME(factorise)(pack, work);
-    NAME(residuals)(pack, work);
+    NAME(solve)(pack, work);
 }
 
 /* K^2 sum ln(1 + z^2/K^2), as the logarithm of a product that is emptied before it can overflow */

@@ -93,5 +93,5 @@ static void NAME(tally)(const Pack *pack, const double *values, int has_globals,
 }
 
 static const Kernels NAME(kernels) = {
-    NV * VW, NAME(load), NAME(fit), NAME(score), NAME(gradient), NAME(pulls), NAME(tally),
+    NV * VW, NAME(load), NAME(fit), NAME(solve), NAME(score), NAME(gradient), NAME(pulls), NAME(tally),
 };

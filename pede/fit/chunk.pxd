@@ -79,6 +79,7 @@ cdef extern from "lanes.h" nogil:
         int width
         void (*load)(const Pack*, int, const double*, const double*, Lanes*) noexcept nogil
         void (*fit)(const Pack*, int, Lanes*) noexcept nogil
+        void (*solve)(const Pack*, Lanes*) noexcept nogil
         void (*score)(const Pack*, int, double, Lanes*) noexcept nogil
         void (*gradient)(const Pack*, int, int, unsigned, Lanes*, double*) noexcept nogil
         void (*pulls)(const Pack*, Lanes*) noexcept nogil
@@ -94,5 +95,3 @@ cdef extern from "lanes.h" nogil:
         const Kernels* wide
         const Kernels* narrow
         const RowKernels* rows
-
-    const InstructionSet* instruction_set()

@@ -1,4 +1,3 @@
-# distutils: sources = csrc/lanes_avx2.c csrc/lanes_portable.c
 """The data loop: fit every record of a batch of chunks, cut, and add up what it gives.
 
 A chunk is one task with sums of its own. They are added in the order of the chunks, so the
@@ -28,9 +27,9 @@ from .chunk cimport (
     Moments,
     Pack,
     Tally,
-    instruction_set,
     open_pack,
 )
+from .lanes cimport lane_kernels
 from .layout cimport Layout
 from .mupdat cimport MatrixUpdate
 
@@ -119,7 +118,7 @@ cpdef float chi2_limit(int ndf) noexcept nogil:
 
 def features():
     """The instruction set in use, and whether the build has OpenMP."""
-    return instruction_set().name.decode(), PEDE_OPENMP
+    return lane_kernels().name.decode(), PEDE_OPENMP
 
 
 cdef inline void count_value(const Tally* tally, Moments* moments, double value) noexcept nogil:
@@ -173,7 +172,7 @@ cdef class DataLoop:
 
     def __init__(self, Layout layout, request, int threads, matrix=None, details=None):
         cuts, histograms, monitor = request.cuts, request.histograms, request.monitor
-        self.layout, self.threads, self.kernels = layout, threads, instruction_set()
+        self.layout, self.threads, self.kernels = layout, threads, lane_kernels()
         self.request, self.values = request, np.append(request.values, 0.0)
         self.iterations, self.chicut, self.chhuge, self.dwcut = cuts.local_iterations, cuts.chicut, cuts.chhuge, cuts.dwcut
         self.last_kind = LEAST_SQUARES if self.iterations < 2 else HUBER if self.iterations < 4 else CAUCHY
@@ -222,7 +221,7 @@ cdef class DataLoop:
 
     cdef fit_lanes_to(self, const Task* tasks, Py_ssize_t count):
         """Make the work arrays of the lanes large enough for these chunks."""
-        cdef int64_t equations = 1, derivatives = 1, envelope = 1, locals = 1, i, thread
+        cdef int64_t equations = 1, derivatives = 1, envelope = 1, locals = 1, i, thread, at
         cdef double[::1] block
         cdef double** arrays
         for i in range(count):

@@ -1,0 +1,4 @@
+from .chunk cimport InstructionSet
+
+
+cdef const InstructionSet* lane_kernels() noexcept nogil

@@ -1,0 +1,3 @@
+from ..mpdef import Counts, Floats, Indices
+
+def solve_envelopes(first: Indices, elements: Floats, vectors: Floats) -> Counts: ...

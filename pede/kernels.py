@@ -1,0 +1,27 @@
+"""The numerical kernels of the fit on NumPy arrays, under their Fortran names where they have one."""
+
+from .dbandmatrix import dbcdec, dbciel, dbcslv, vabdec, vabslv
+from .localfit import LocalFits, NormalEquations, local_fits, normal_equations, sqmibb
+from .minres import minres
+from .minresqlp import minresqlp
+from .mpnum import sqminl, sqminv
+from .symmetric import SymmetricMatrix, avprod
+
+__all__ = [
+    "LocalFits",
+    "NormalEquations",
+    "SymmetricMatrix",
+    "avprod",
+    "dbcdec",
+    "dbciel",
+    "dbcslv",
+    "local_fits",
+    "minres",
+    "minresqlp",
+    "normal_equations",
+    "sqmibb",
+    "sqminl",
+    "sqminv",
+    "vabdec",
+    "vabslv",
+]

@@ -69,13 +69,13 @@ cdef double scaled(char* digits, int count, int64_t exponent) noexcept nogil:
     """digits · 10**exponent, correctly rounded."""
     cdef uint64_t whole = 0
     cdef double power = 1
-    cdef int i
+    cdef int i, _
     if count > 15 or not -22 <= exponent <= 22:
         snprintf(digits + count, 24, "e%lld", <long long>exponent)  # with no decimal point, the locale has no say
         return strtod(digits, NULL)
     for i in range(count):
         whole = 10 * whole + digits[i] - c'0'
-    for i in range(<int>max(exponent, -exponent)):
+    for _ in range(<int>max(exponent, -exponent)):
         power *= 10
     return whole / power if exponent < 0 else whole * power  # both are exact, so there is one rounding
 
@@ -100,7 +100,7 @@ cdef bint take_real(Line* line, double* value) noexcept nogil:
     if not found:
         value[0] = sign * INFINITY if take_word(line, "infinity", 8) or take_word(line, "inf", 3) else NAN
         return not fraction and (value[0] == value[0] or take_word(line, "nan", 3))
-    if (take(line, c'e') or take(line, c'E') or take(line, c'd') or take(line, c'D')) and not take_integer(line, &given):
+    if (take_word(line, "e", 1) or take_word(line, "d", 1)) and not take_integer(line, &given):
         return False
     value[0] = sign * scaled(digits, count, exponent + given) if count else sign * 0.0
     return True

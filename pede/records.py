@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, SupportsIndex
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -64,7 +63,7 @@ class Records:
             raise ValueError(f"starts must run from 0 to {len(ints)}, the number of entries")
         if not 0 <= np.diff(bounds).min(initial=0) <= np.diff(bounds).max(initial=0) <= MAX_ENTRIES:
             raise ValueError(f"starts must rise, by at most {MAX_ENTRIES} at a time")
-        self._reals = read_only(np.require(reals, np.float32 if reals.dtype == np.float32 else np.float64, "CA"))
+        self._reals = read_only(np.require(reals, np.float32 if reals.dtype == np.float32 else np.float64, ["C", "A"]))
         self._ints = read_only(np.ascontiguousarray(ints))
         self._starts = read_only(bounds)
 
@@ -144,9 +143,12 @@ class Records:
     def __len__(self) -> int:
         return len(self._starts) - 1
 
-    def __getitem__(self, key: SupportsIndex | slice | ArrayLike) -> Records:
+    def __iter__(self) -> Iterator[Records]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, key: int | slice | ArrayLike) -> Records:
         if isinstance(key, int | np.integer):
-            if not -len(self) <= operator.index(key) < len(self):
+            if not -len(self) <= key < len(self):
                 raise IndexError(f"There is no record {key} among {len(self)}")
             key = slice(key, int(key) + 1 or None)
         if isinstance(key, slice) and key.step in (None, 1):

@@ -16,15 +16,19 @@ PIECE_BYTES = 1 << 20  # stays in the cache between conversion and writing
 GZIP_LEVEL = 3  # higher ones gain little on floating-point numbers
 
 
+class Overflow(RuntimeWarning):
+    """A value does not fit into single precision."""
+
+
 def container_of(name: str, fortran: bool) -> tuple[str, bool]:
     """The container for a file name, and whether it is compressed."""
     plain = name.lower().removesuffix(".gz")
     compressed = plain != name.lower()
-    container = {".csv": "CSV", ".root": "ROOT"}.get(Path(plain).suffix, "Fortran" if fortran else "C")
+    container = {".csv": "CSV", ".txt": "CSV", ".root": "ROOT"}.get(Path(plain).suffix, "Fortran" if fortran else "C")
     if fortran and container != "Fortran":
-        raise ValueError(f"{name} names a {container} file, which cannot have Fortran records")
+        raise ValueError(f"A {container} file cannot have Fortran records")
     if compressed and container == "ROOT":
-        raise ValueError(f"{name}: a ROOT file is compressed already. Leave out the .gz")
+        raise ValueError("A ROOT file is compressed already. Leave out the .gz")
     return container, compressed
 
 
@@ -35,7 +39,7 @@ def in_precision(records: Records, double: bool) -> Records:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
             return Records(records.reals.astype(np.float64 if double else np.float32), records.ints, records.starts)
     except FloatingPointError:
-        warnings.warn("Values beyond the range of single precision were written as infinite", RuntimeWarning, 2)
+        warnings.warn("Values beyond the range of single precision were written as infinite", Overflow, 2)
     with np.errstate(all="ignore"):
         return Records(records.reals.astype(np.float32), records.ints, records.starts)
 

@@ -72,7 +72,7 @@ class Inflater:
 
         # The reader under gzip_ng.open, whose buffer would swallow what precedes an error
         self._reader = zlib_ng._GzipReader(file, INFLATE_BYTES)
-        self._errors = (OSError, zlib_ng.error)
+        self._errors: tuple[type[Exception], ...] = (OSError, zlib_ng.error)
         self._failure: Unreadable | None = None
 
     def readinto(self, target: memoryview) -> int:
@@ -100,7 +100,7 @@ def is_fortran(head: bytes, order: str = "<") -> bool:
 
 def is_big_endian(head: bytes) -> bool:
     """Whether the first length word, which has failed, makes sense with its bytes swapped."""
-    native, swapped = (abs(int.from_bytes(head[:4], order, signed=True)) for order in ("little", "big"))  # type: ignore[arg-type]
+    native, swapped = (abs(int.from_bytes(head[:4], order, signed=True)) for order in ("little", "big"))
     return is_fortran(head, ">") or (head[4:8] == bytes(4) and 0 < swapped < min(native, 2 * MAX_ENTRIES))
 
 

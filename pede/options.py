@@ -13,6 +13,7 @@ from typing import NoReturn
 from .fit.loopbf import features
 from .mpdef import VERSION, Code, PedeError
 from .mpmod import Settings
+from .steering import is_text_name
 
 DEFAULT_STEERING = ("steerfile", "steer.txt")
 EXTRAS = {"plot": "matplotlib", "root": "uproot", "cluster": "distributed"}
@@ -100,7 +101,7 @@ def _steering_name(name: str, earlier: str | None) -> str:
     if not os.path.exists(name):
         where = "" if os.path.isabs(name) else f" in {Path.cwd()}"
         raise PedeError(Code.TEXT_OPEN_ERROR, f"The steering file {name} was not found{where}. Check its name.")
-    if not {"t", "x"} <= set(name[-4:].lower()) and os.path.basename(name) not in DEFAULT_STEERING:
+    if not is_text_name(name) and os.path.basename(name) not in DEFAULT_STEERING:
         message = f"{name} is not named like a steering file, whose name ends in .txt."
         raise PedeError(Code.TEXT_OPEN_ERROR, message + " Binary files are listed inside the steering file.")
     if earlier is not None:

@@ -26,7 +26,7 @@ class Journal(Listener):
         self._shown: set[str] = set()
         self._rows = 0
         self._start = self._section_start = time.perf_counter()
-        self._stage, self._next_progress, self._interval = "", 0, 0
+        self._stage, self._done, self._next_progress, self._interval = "", 0, 0, 0
 
     def both(self, lines: Iterable[str]) -> None:
         self._tell(lines, 0)
@@ -65,8 +65,9 @@ class Journal(Listener):
         if self.bar:
             self.bar(stage, done, total)
         first, largest = self.settings.monpg1, self.settings.monpg2
-        if stage != self._stage:
-            self._stage, self._next_progress, self._interval = stage, first, first
+        if stage != self._stage or done < self._done:
+            self._next_progress = self._interval = first
+        self._stage, self._done = stage, done
         if first and (done >= self._next_progress or done == total):
             self.log([f" Progress of {stage}: {done} of {total} at {time.asctime()}"])
             self._next_progress, self._interval = done + self._interval, min(2 * self._interval, max(first, largest))

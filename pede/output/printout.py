@@ -177,7 +177,8 @@ def chi_square(settings: Settings, state: State, last: LoopTotals) -> Iterator[s
         yield f"{indent}/{decimal(last.sumndf / last.ndfsum if last.ndfsum else 1.0)}"
     yield from (f"{indent}={decimal(state.ratio)}", "  ")
     if (ratio := state.corrected_ratio) is not None:
-        yield f"             with correction for down-weighting   {free_single(ratio) if ratio >= 0.1 else decimal(ratio)}"
+        number = free_single(ratio) if ratio >= 0.1 else decimal(ratio)
+        yield f"             with correction for down-weighting   {number}"
     if state.subito:
         yield " This is the chi2 of the start values: the fit ended after one step (subito)."
 

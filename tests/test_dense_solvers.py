@@ -278,6 +278,12 @@ def test_a_long_direction_is_cut_short():
     assert "112 (+1) and 28 more. Not listed: 2 more." in warning
 
 
+def test_a_partner_in_other_units_is_named_too():
+    problem = make_problem(9)
+    report_free_directions(problem, direction(9, {2: 1e-15, 4: -1e-6, 7: 1})[None])
+    assert "108 (+1), 105 (-1e-06)." in problem.report.state.warnings[0]
+
+
 @pytest.mark.parametrize("count", [1, 7, 12])
 def test_the_null_space_is_orthonormal_and_annulled(count):
     a = np.random.default_rng(count).normal(size=(count, 12))

@@ -15,10 +15,11 @@ LEAST_SHARE = 1e-3  # of the largest component; low, because parameters have dif
 
 def dominant_labels(labels: Indices, vector: Floats) -> str:
     """The largest components, relative to the first."""
-    sizes = np.round(np.abs(vector) / np.abs(vector).max(), 6)  # rounded, so that equal ones keep their order
-    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= LEAST_SHARE)]
-    if len(order) == 1:
-        return f"{labels[order[0]]} alone"
+    sizes = np.abs(vector) / np.abs(vector).max()
+    if np.count_nonzero(sizes) == 1:
+        return f"{labels[sizes.argmax()]} alone"
+    rounded = sizes.astype(np.float32)  # so that equal components keep the order of their labels
+    order = np.argsort(-rounded, kind="stable")[: max(2, np.count_nonzero(sizes >= LEAST_SHARE))]
     return some((f"{labels[i]} ({vector[i] / vector[order[0]]:+.2g})" for i in order), len(order), LABELS_SHOWN)
 
 

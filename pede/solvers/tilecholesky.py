@@ -38,7 +38,7 @@ def row_products(left: Floats, right: Floats) -> Floats:
 
 def triangular_inverse(lower: Floats) -> Floats:
     if 2 * len(lower) <= STRIP:
-        return np.linalg.inv(lower.T).T  # an upper triangle needs no row exchanges, so this is substitution
+        return np.asarray(np.linalg.inv(lower.T).T, float)  # an upper triangle needs no row exchanges: substitution
     half = len(lower) // 2
     inverse = np.zeros(lower.shape)
     inverse[:half, :half] = top = triangular_inverse(lower[:half, :half])

@@ -73,13 +73,19 @@ def parser() -> argparse.ArgumentParser:
     result.add_argument("-n", "--worst", type=int, default=10, metavar="N", help="labels to list (default: 10)")
     scale = result.add_mutually_exclusive_group()
     scale.add_argument("--errors", type=Path, metavar="C.res", help="take the errors from this result")
-    scale.add_argument("--sigma", type=magnitude, help="take this as the error of every fitted parameter")
+    scale.add_argument("--sigma", type=positive, help="take this as the error of every fitted parameter")
     return result
 
 
 def magnitude(text: str) -> float:
     if not 0 <= float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"{text} is not a finite number of at least 0")
+    return float(text)
+
+
+def positive(text: str) -> float:
+    if not magnitude(text):
+        raise argparse.ArgumentTypeError("an error cannot be 0")
     return float(text)
 
 

@@ -6,6 +6,7 @@ Our log explains its own warnings and errors. The Fortran's does not, so there t
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -83,7 +84,11 @@ def from_numbers(run: Run) -> list[str]:
     steps = [remedy for codes, remedy in REMEDIES.items() if run.code in codes]
     if run.code == Code.TOO_MANY_REJECTS:
         steps.append(too_many_rejects(run))
-    steps += [*rank_defects(run), *fit_quality(run)]
+    file = re.search(r"binary file\D*(\d+)$", run.ending)
+    if file and 0 < int(file[1]) <= len(run.log.binaries):
+        steps.insert(0, f"The run stopped at {run.log.binaries[int(file[1]) - 1]}.")
+    if run.code != Code.EMPTY_CONSTRAINTS:
+        steps += [*rank_defects(run), *fit_quality(run)]
     if run.solution is not None:
         steps += named(run.solution, run.solution.counts < 0, "too few accepted entries", "Fix them or add data.")
     if run.code == Code.BAD_MEASUREMENTS and not steps:
@@ -173,6 +178,6 @@ def further_checks(run: Run) -> Iterator[str]:
     steps = run.decreases
     if len(steps) > 1 and steps[-1] > max(1.0, 0.01 * solution.variable.sum(), run.log.limit):
         yield (
-            f"The fit had not settled: its last step was to lower χ² by {number(steps[-1])}. Allow more iterations on "
-            "the `method` line, or run again from the result."
+            f"The fit had not settled: its last step was still expected to gain {number(steps[-1])} in χ². Allow more "
+            "iterations on the `method` line, or run again from the result."
         )

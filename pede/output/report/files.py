@@ -33,8 +33,9 @@ class Quality:
         rejected, chi2 = typical(self.rejected), typical(self.chi2)
         with np.errstate(all="ignore"):
             # The square root of a count has the standard deviation 1/2, also where counts are small
-            surplus = 2 * np.sqrt(self.records) * (np.sqrt(self.rejected) - np.sqrt(rejected))
-            scatter = np.sqrt(2 / (self.ndf * self.records * (1 - self.rejected)))
+            effective = self.records * (1 - self.records / np.nansum(self.records))  # the others scatter too
+            surplus = 2 * np.sqrt(effective) * (np.sqrt(self.rejected) - np.sqrt(rejected))
+            scatter = np.sqrt(2 / (self.ndf * effective * (1 - self.rejected)))
         many_rejects = (surplus > SIGNIFICANT) & (self.rejected > max(2 * rejected, 0.01))
         return np.asarray(many_rejects | (self.chi2 > chi2 * (1 + np.maximum(SIGNIFICANT * scatter, 0.25))))
 

@@ -12,7 +12,7 @@ from .reading import field, read_lines
 
 PARAGRAPH = re.compile(r"^ (WARNING|NOTE|ERROR): (.*(?:\n {2,}\S.*)*)", re.MULTILINE)
 FILE_TABLE = re.compile(r"^(?: Text and data files:| +file +records +weight +name)\n((?: *\S.*\n?)*)", re.MULTILINE)
-BINARY = re.compile(r"^ *[\d*]+ +(?:\w+_binary|\d+ +\S+) +(.*)$", re.MULTILINE)  # the Fortran's row, or ours
+BINARY = re.compile(r"^ *[\d*]+ +(\w+_binary|\d+ +\S+) +(.*)$", re.MULTILINE)  # the Fortran's row, or ours
 STEERING = re.compile(r"^(?: +\d+ \|| Listing of steering file:| Text file:).*", re.MULTILINE)
 SIZE = re.compile(r"^ *([A-Z]+) = *(\d{1,18}) = ", re.MULTILINE)
 ROW = re.compile(r"^[ \d]{5}\d.{63}[ \d*]{7} F[M ]?S? *$", re.MULTILINE)
@@ -52,6 +52,7 @@ class Log:
     error_scales: list[float]
     matrix_defect: float
     constraint_defect: float
+    fortran_elimination: bool  # the Fortran eliminated the constraints
     significances: dict[int, float]  # by mode
 
 
@@ -63,7 +64,8 @@ def parse_log(text: str) -> Log:
     messages: dict[str, list[str]] = {"ERROR": [], "WARNING": [], "NOTE": []}
     for kind, paragraph in PARAGRAPH.findall(text):
         messages[kind].append(" ".join(paragraph.split()))
-    binaries = [name.rstrip() for table in FILE_TABLE.findall(text) for name in BINARY.findall(table)]
+    rows = [row for table in FILE_TABLE.findall(text) for row in BINARY.findall(table)]
+    rows.sort(key=lambda row: row[0] != "Fortran_binary")  # these are numbered first, wherever they are listed
     for pattern in (PARAGRAPH, FILE_TABLE, STEERING):  # the user's words must not pass for lines of the program
         text = pattern.sub("", text)
 
@@ -81,7 +83,7 @@ def parse_log(text: str) -> Log:
     rejects = re.search(REJECTS, text)
     return Log(
         messages=messages,
-        binaries=binaries,
+        binaries=[name.rstrip() for _, name in rows],
         sizes={name: int(value) for name, value in SIZE.findall(text)},
         loops=[Loop(*(field(row[start:end]) for start, end in ROW_COLUMNS)) for row in ROW.findall(text)],
         rejects=[float(count) for count in rejects.groups()] if rejects else [],
@@ -93,5 +95,6 @@ def parse_log(text: str) -> Log:
         error_scales=[field(word) for word in re.findall(r'factor for "\w+" +\w+ +(\S+)', text)],
         matrix_defect=sum(map(field, re.findall(r"rank defect of the symmetric.* is +(\d+)", text))),
         constraint_defect=constraints - rank,
+        fortran_elimination=text.startswith(" ($Id") and "handled by elimination" in text,
         significances={int(mode): field(value) for mode, value in SIGNIFICANCE.findall(text)},
     )

@@ -41,6 +41,11 @@ def corrections_section(run: Run) -> Iterator[Markup]:
         + " This method gives no errors; `inversion` does, and so do `fullLAPACK` and, in pede, `sparsePARDISO` with "
         "`LAPACKwitherrors`." * (not solution.has_errors)
     )
+    if solution.has_errors and run.log.fortran_elimination and run.log.sizes.get("NCGB", 0) > 1:
+        yield paragraph(
+            "The Fortran program V04-16-01 can give wrong errors when it eliminates several constraints, as it did "
+            "here. The values are not affected by that, and `withmultipliers` gives the right errors."
+        )
     yield gallery(correction_figures(run, solution, fitted))
     if len(solution.labels) > 2 * LISTED:
         yield from by_last_digit(solution, fitted)

@@ -19,7 +19,7 @@ from .output.folder import END, LOG, PRECISE, Folder
 from .output.journal import Journal
 from .output.results import observation_files, result_files
 from .output.streams import LogFile, ProgressBar, send
-from .output.text import encoded, paragraph, printable, quoted
+from .output.text import defused, encoded, paragraph, printable
 from .signals import Signals
 from .steering import read_steering
 
@@ -75,7 +75,7 @@ class Run:
         if command := self.journal.settings.postprocessing:
             import subprocess
 
-            self._print([quoted(f" Postprocessing: {command}")])
+            self._print([defused(f" Postprocessing: {command}")])
             try:
                 status = subprocess.call(command, shell=True)
                 problem = f"ended with status {status}" if status else ""
@@ -92,7 +92,7 @@ class Run:
         send(sys.stdout, lines)
 
     def _begin(self) -> None:
-        lines = [*printout.opening(), *printout.rule("FILETC/X"), quoted(f" Command line: {' '.join(self.arguments)}")]
+        lines = [*printout.opening(), *printout.rule("FILETC/X"), defused(f" Command line: {' '.join(self.arguments)}")]
         self._print(lines)
         self.folder.back_up([LOG])
         self.log.open()

@@ -14,7 +14,7 @@ from ..mpmod import IterationRow, LoopTotals, Modes, Settings, State
 from ..resources import peak_memory
 from .fortran import e, f, free_double, free_single, g, i
 from .resfile import first_lines, mode_heading
-from .text import quoted
+from .text import defused
 
 SHOWN_PARAMETERS = 10
 TABLE_HEADING = [
@@ -71,9 +71,9 @@ def times(total: float, section: float) -> str:
 
 def steering_listing(settings: Settings) -> Iterator[str]:
     if settings.text_files:
-        yield quoted(f" Listing of steering file: {settings.text_files[0]}")
-    yield from (quoted(f" {number:3d} | {line}".rstrip()) for number, line in enumerate(settings.echo, 1))
-    yield from (quoted(f" Text file: {name}") for name in settings.text_files[1:])
+        yield defused(f" Listing of steering file: {settings.text_files[0]}")
+    yield from (defused(f" {number:3d} | {line}".rstrip()) for number, line in enumerate(settings.echo, 1))
+    yield from (defused(f" Text file: {name}") for name in settings.text_files[1:])
 
 
 def method_lines(settings: Settings, state: State) -> list[str]:
@@ -93,7 +93,7 @@ def method_lines(settings: Settings, state: State) -> list[str]:
 def file_table(settings: Settings, state: State) -> Iterator[str]:
     yield "   file     records    weight  name"
     for number, (file, summary) in enumerate(zip(settings.files, state.files, strict=True), 1):
-        yield quoted(f" {number:6d} {summary.records:11d} {file.weight:9.4g}  {file.name}")
+        yield defused(f" {number:6d} {summary.records:11d} {file.weight:9.4g}  {file.name}")
     yield ""
 
 

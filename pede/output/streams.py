@@ -70,7 +70,8 @@ class ProgressBar:
             from tqdm import tqdm
 
             self.clear()
-            self._bar = tqdm(desc=stage, total=total, initial=done, unit="", leave=False, miniters=1, file=sys.stderr)
+            # The size is given because tqdm draws nothing on a terminal that does not know its own
+            self._bar = tqdm(None, stage, total, initial=done, unit="", leave=False, miniters=1, ncols=79, nrows=20)
         self._bar.update(done - self._bar.n)
 
     def clear(self) -> None:

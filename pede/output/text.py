@@ -19,7 +19,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c == "\t" else ascii(c)[1:-1] for c in text)
 
 
-def quoted(line: str) -> str:
+def defused(line: str) -> str:
     """`line` as one line, with an underscore put into each phrase that a script would react to."""
     return PHRASES.sub(lambda found: f"{found[0][0]}_{found[0][1:]}", printable(line))
 
@@ -31,7 +31,7 @@ def paragraph(kind: str, text: str) -> list[str]:
         printable(text), WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead),
         break_long_words=False, break_on_hyphens=False,
     )  # fmt: skip
-    return [*map(quoted, lines), ""]
+    return [*map(defused, lines), ""]
 
 
 def encoded(lines: list[str]) -> bytes:

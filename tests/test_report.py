@@ -214,7 +214,7 @@ def test_a_free_mode_is_named(tmp_path):
     modes = [" Eigenvector 2 with eigenvalue 1.0E-009", "  1 0.6000000  2 -0.8000000  -1 0.9", " "]
     modes += [" Eigenvector 1 with eigenvalue 1000000.0", "  1 0.8000000  2 0.6000000"]
     (tmp_path / "millepede.eve").write_text("\n".join(modes))
-    assert "mode 2, led by labels 2 (−0.80), 1 (+0.60). " in Page(tmp_path).text
+    assert "mode 2, led by labels 2 (−0.80), 1 (0.60). " in Page(tmp_path).text
 
 
 def test_files_of_an_earlier_run_are_left_out(tmp_path, sound):

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+import pede
 from pede import rigidbody
 
 seeds = given(st.integers(0, 2**32 - 1))
@@ -91,6 +92,38 @@ def test_shared_labels_add_and_parent_parameters_select():
     planes = rigidbody.jacobians(np.zeros((3, 3)))
     labels = [[1, 5, 0, 0, 0, 0], [1, 6, 0, 0, 0, 0], [2, 7, 0, 0, 0, 0]]
     assert rigidbody.constraints(labels, planes, [0]) == [(0.0, {1: 2.0, 2: 1.0})]
+
+
+def test_a_fit_shares_the_motion_between_a_support_and_its_planes():
+    """Two fixed planes at each end, and three misplaced ones on a support that has moved as well."""
+    rng = np.random.default_rng(2)
+    z, free, tracks = 10.0 * np.arange(7), [0, 1, 5], 60
+    nominal = [(np.array([0, 0, depth]), np.eye(3)) for depth in z]
+    own, common = np.zeros((7, 6)), np.array([2e-4, -1e-4, 0, 0, 0, 3e-5])
+    own[2:5, free] = 1e-5 * np.array([[1, 2, -3], [-2, 1, 1], [1, -3, 2]])
+    real = [moved(plane, motion, plane) for plane, motion in zip(nominal, own, strict=True)]
+    real[2:5] = [moved(plane, common, nominal[3]) for plane in real[2:5]]
+    starts, slopes = rng.normal(0, 2, (tracks, 1, 2)), rng.normal(0, 0.05, (tracks, 1, 2))
+    lines = [([*start[0], 0], [*slope[0], 1]) for start, slope in zip(starts, slopes, strict=True)]
+    measured = np.array([[hit(plane, *line) for plane in real] for line in lines])
+    predicted = starts + slopes * z[:, None]
+
+    carried = rigidbody.jacobians([origin for origin, _ in nominal], parent_origin=nominal[3][0])
+    by_plane = rigidbody.derivatives(predicted, slopes)
+    labels = np.zeros((7, 12), int)
+    labels[2:5, free] = 10 * np.arange(2, 5)[:, None] + free + 1
+    labels[2:5, np.add(free, 6)] = np.add(free, 1)
+    derlc = np.kron(np.column_stack([np.ones(7), z]), np.eye(2))
+    records = pede.Records.from_arrays(
+        np.tile(derlc, (tracks, 1, 1)),
+        (np.concatenate([by_plane, by_plane @ carried], axis=-1) * (labels[:, None] > 0)).reshape(tracks, 14, 12),
+        np.tile(labels.repeat(2, axis=0), (tracks, 1, 1)),
+        (measured - predicted).reshape(tracks, 14),
+        np.full((tracks, 14), 1e-4),
+    )
+    constraints = rigidbody.constraints(labels[2:5, :6], carried[2:5])
+    result = pede.solve([records], method=("inversion", 2, 0.01), constraints=constraints)
+    np.testing.assert_allclose(result.values, [*common[free], *own[2:5, free].ravel()], atol=2e-8)
 
 
 ONE = np.eye(6)[None]

@@ -64,7 +64,7 @@ def convergence_figures(loops: list[Loop], limit: float) -> Iterator[Markup]:
         yield chart.figure("A step with a decrease of D moves no parameter by more than √D times its error.")
     for title, counts in (("Rejected records", rejects), ("Steps of the iterative solver", steps)):
         if np.any(counts > 0):
-            chart = Chart(title, x, linear("", counts, zero=True, integer=True))
+            chart = Chart(title, x, linear("", [0, *counts], integer=True))
             yield chart.line(numbers, counts).dots(numbers, counts).figure()
 
 
@@ -135,4 +135,6 @@ def stability(run: Run) -> Iterator[Markup]:
 def label_medians(run: Run) -> Iterator[Markup]:
     if run.medians and run.medians.by_loop:
         by_loop = {loop: histogram(0, "", values) for loop, values in run.medians.by_loop.items()}
-        yield first_and_last("Medians by label", f"median {run.medians.quantity}", by_loop)
+        for name, each in ends(by_loop).items():  # apart, since their widths can differ a hundredfold
+            chart = histogram_chart(f"Medians by label, {name}", f"median {run.medians.quantity}", {"": each})
+            yield chart.figure(f"Over the labels: {statistics(each)}.")

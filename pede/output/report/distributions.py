@@ -72,7 +72,7 @@ def label_chart(
 
     def frame(extremes: ArrayLike) -> Chart:
         return Chart(
-            title, by_label(labels), logarithmic("", extremes) if positive else linear("", extremes, zero=True)
+            title, by_label(labels), logarithmic("", extremes) if positive else linear("", np.append(extremes, 0))
         )
 
     if len(labels) <= MOST_DOTS:
@@ -86,5 +86,5 @@ def label_chart(
     centres = np.array([run.mean() for run in runs])
     spreads = np.array([np.quantile(values[run], [0, 0.16, 0.5, 0.84, 1]) for run in runs]).reshape(-1, 5).T
     chart = frame(spreads)
-    chart.area(centres, spreads[0], spreads[4], "earlier", f"all of {-(-len(labels) // BANDS)} neighbours")
-    return chart.area(centres, spreads[1], spreads[3], name="68 %").line(centres, spreads[2], name="median")
+    chart.area(centres, spreads[0], spreads[4], "earlier", f"range of {-(-len(labels) // BANDS)} neighbours")
+    return chart.area(centres, spreads[1], spreads[3], name="central 68 %").line(centres, spreads[2], name="median")

@@ -78,7 +78,7 @@ def files_section(run: Run) -> Iterator[Markup]:
     )
     x = linear("file number", quality.numbers, integer=True)
     yield gallery(
-        Chart(title, x, linear(unit, values, zero=True, margin=0.1))
+        Chart(title, x, linear(unit, [0, *values]))
         .dots(quality.numbers[~suspect], values[~suspect])
         .dots(quality.numbers[suspect], values[suspect], "alarm", "stands out")
         .figure()

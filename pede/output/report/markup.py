@@ -40,7 +40,7 @@ def paragraph(text: str) -> Markup:
 def number(value: float, form: str = ".3g") -> str:
     if math.isnan(value):
         return MISSING
-    return format(value + 0.0, form).replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
+    return format(value, f"z{form}").replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
 
 
 def whole(value: float) -> str:

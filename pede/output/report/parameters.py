@@ -43,8 +43,8 @@ def corrections_section(run: Run) -> Iterator[Markup]:
     )
     if solution.has_errors and run.log.fortran_elimination and run.log.sizes.get("NCGB", 0) > 1:
         yield paragraph(
-            "The Fortran program V04-16-01 can give wrong errors when it eliminates several constraints, as it did "
-            "here. The values are not affected by that, and `withmultipliers` gives the right errors."
+            "This run of the Fortran program eliminated several constraints, where version V04-16-01 can give wrong "
+            "errors. That does not affect the values, and `withmultipliers` gives the right errors."
         )
     yield gallery(correction_figures(run, solution, fitted))
     if len(solution.labels) > 2 * LISTED:
@@ -118,7 +118,7 @@ def dominant(mode: Mode, most: int = 4) -> str:
     """The labels with the largest share in a mode."""
     order = np.argsort(-np.abs(mode.components), kind="stable")[:most]
     order = order[np.abs(mode.components[order]) >= 0.1 * np.abs(mode.components).max()]
-    return ", ".join(f"{mode.labels[k]} ({number(mode.components[k], '+.2f')})" for k in order)
+    return ", ".join(f"{mode.labels[k]} ({number(mode.components[k], '.2f')})" for k in order)
 
 
 def weak_modes_section(run: Run) -> Iterator[Markup]:
@@ -156,8 +156,8 @@ def mode_table(modes: list[Mode], significances: dict[int, float]) -> Markup:
         "Mode": [str(mode.number) for mode in modes],
         "Eigenvalue": [number(mode.eigenvalue) for mode in modes],
         "Error": [number(mode.eigenvalue**-0.5 if mode.eigenvalue > 0 else math.nan) for mode in modes],
-        "Amplitude in σ": [number(significances.get(mode.number, math.nan), ".1f") for mode in modes],
-        "Labels involved": [whole(each.sum() ** 2 / (each @ each)) for each in weights],  # the participation ratio
+        "First step in σ": [number(significances.get(mode.number, math.nan), ".1f") for mode in modes],
+        "Effective labels": [whole(each.sum() ** 2 / (each @ each)) for each in weights],  # the participation ratio
         "Largest components": [dominant(mode) for mode in modes],
     }
     return table("The weakest modes in millepede.eve", columns, ["Largest components"])

@@ -72,7 +72,7 @@ class Inflater:
 
         # The reader under gzip_ng.open, whose buffer would swallow what precedes an error
         self._reader = zlib_ng._GzipReader(file, INFLATE_BYTES)
-        self._errors: tuple[type[Exception], ...] = (OSError, zlib_ng.error)
+        self._errors = (OSError, zlib_ng.error)
         self._failure: Unreadable | None = None
 
     def readinto(self, target: memoryview) -> int:
@@ -83,7 +83,7 @@ class Inflater:
             return int(self._reader.readinto(target))
         except EOFError:
             self._failure = Unreadable("cannot be read: the gzip data are cut short")
-        except self._errors as error:
+        except self._errors as error:  # type: ignore[misc]
             self._failure = Unreadable(f"cannot be read: the gzip data are damaged ({error})", garbled=True)
         return self._reader.tell() - before or self.readinto(target)
 
@@ -101,7 +101,8 @@ def is_fortran(head: bytes, order: str = "<") -> bool:
 def is_big_endian(head: bytes) -> bool:
     """Whether the first length word, which has failed, makes sense with its bytes swapped."""
     native, swapped = (abs(int.from_bytes(head[:4], order, signed=True)) for order in ("little", "big"))
-    return is_fortran(head, ">") or (head[4:8] == bytes(4) and 0 < swapped < min(native, 2 * MAX_ENTRIES))
+    plausible = swapped % 2 == 0 and 0 < swapped < min(native, 2 * MAX_ENTRIES)
+    return is_fortran(head, ">") or (plausible and head[4:8] == bytes(4))
 
 
 def is_gzip(file: io.FileIO, head: bytes) -> bool:
@@ -116,7 +117,7 @@ def is_gzip(file: io.FileIO, head: bytes) -> bool:
 
     try:
         zlib_ng.decompressobj(31).decompress(head)
-    except zlib_ng.error:
+    except zlib_ng.error:  # type: ignore[misc]
         return False
     return True
 

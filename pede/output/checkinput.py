@@ -38,14 +38,17 @@ class Groups:
         self.firsts, self.sizes = np.flatnonzero(self.opens), np.bincount(self.group_of[self.present])
 
         rows = Rows.of(settings.constraints, parameters.labels, parameters.entries)
-        sizes = np.bincount(rows.linked_groups())
-        given = parameters.constraint_group.astype(np.int64)
-        # Resolved groups are gone; the others close ranks
-        remains = np.ones(len(sizes), bool)
-        remains[-given[given < 0] - 1] = False
-        self.printed_group = np.where(given > 0, np.append(0, np.cumsum(remains))[given.clip(0)], given)
-        self.constraint_of = self.printed_group.clip(0) - 1
-        self.constraints = sizes[remains]
+        dropped = np.bincount(rows.row_of, parameters.constraint_group[rows.columns] < 0, len(rows)) > 0  # resolved
+        if settings.iskpec:
+            dropped |= np.bincount(rows.row_of, parameters.variable[rows.columns], len(rows)) == 0
+        kept = np.flatnonzero(~dropped)
+        # The groups that keep a constraint close ranks
+        _, numbers, self.constraints = np.unique(rows.linked_groups()[kept], return_inverse=True, return_counts=True)
+        rows = rows.take(kept)
+        self.constraint_of = np.full(len(parameters.labels), -1)
+        self.constraint_of[rows.columns] = numbers[rows.row_of]
+        # As in the Fortran, the first numbers, negative for resolved groups, show only if no constraint is left
+        self.printed_group = self.constraint_of + 1 if len(kept) else parameters.constraint_group
 
     def statistics(self, settings: Settings, state: State) -> InputStatistics:
         from .appearances import InputStatistics

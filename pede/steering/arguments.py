@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ def settings_from(source: Any, /, **keywords: Any) -> Settings:
 
 
 def is_off(value: Any) -> bool:
-    return value is None or value is False or value is np.False_
+    return value is None or value is False
 
 
 def is_path(source: Any) -> bool:
@@ -100,11 +100,12 @@ def as_numbers(items: Any) -> Floats:
 
 
 def apply_argument(draft: Draft, keyword: Keyword, value: Any) -> None:
+    value = value.tolist() if hasattr(value, "tolist") else value  # NumPy scalars and arrays
     if is_off(value) or (not keyword.arguments and not keyword.text and isinstance(value, int) and value == 0):
         draft.switch_off(keyword)
         return
-    several = isinstance(value, Iterable) and not is_path(value) and getattr(value, "ndim", 1) > 0
-    items = [] if value is True or value is np.True_ or keyword.unused else list(value) if several else [value]
+    several = isinstance(value, Sequence | Set) and not is_path(value)
+    items = [] if value is True or keyword.unused else list(value) if several else [value]
     text = os.fsdecode(items.pop(0)) if keyword.text and items and is_path(items[0]) else ""
     try:
         numbers = as_numbers(items)

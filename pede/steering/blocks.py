@@ -98,7 +98,7 @@ class FileBlocks:
 
     def _collect_comments(self) -> None:
         rows = np.flatnonzero(self.data_in(Block.COMMENT))
-        parts = [split_comment(self.file.line(row)) for row in rows]
+        parts = [split_comment(self.file.line(row)) for row in rows.tolist()]
         labels, sound = self._labels(np.array([label for label, _ in parts], float), rows)
         for at in np.flatnonzero(sound):
             if text := parts[at][1]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-from pathlib import Path
 
 from ..mpdef import Code, PedeError, single
 from ..mptext import LOOKALIKES, QUOTES, plain, printable, quoted, read_numbers, refusal
@@ -47,12 +46,12 @@ def starts_like_file(name: str, in_comments: bool) -> bool:
 
 
 def existing(name: str) -> str | None:
-    """The spelling under which `name` exists: as typed, tidied, or in the bytes of a legacy code page."""
+    """The spelling under which `name` exists: as typed, tidied, or in an encoding other than the locale's."""
     if len(name) > LONGEST_NAME:
         return None
     spellings = [name, tidy(name), tidy(name.partition(" %")[0])]
     if not name.isascii():
-        spellings.append(os.fsdecode(name.encode("cp1252", "replace")))
+        spellings += [os.fsdecode(name.encode(encoding, "replace")) for encoding in ("utf-8", "cp1252")]
     return next((spelling for spelling in dict.fromkeys(spellings) if os.path.exists(spelling)), None)
 
 
@@ -66,7 +65,7 @@ def not_found(name: str) -> PedeError:
         remedy = "A comment starts with `!`, not with `#`."
     else:
         remedy = "Correct the name; a relative one starts at the working directory."
-    folder = printable(str(Path(name).absolute().parent))
+    folder = printable(os.path.dirname(os.path.abspath(name)))
     return PedeError(code, f"file {quoted(name, LONGEST_NAME)} not found in {folder}. {remedy}")
 
 

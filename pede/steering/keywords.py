@@ -119,7 +119,8 @@ SECTIONS: dict[str, list[Keyword]] = {
         Keyword("suppressmodes", "Method diagonalization leaves out eigenvectors with a significance below s.",
                 [real("s", "min_significance", convert=float, required=True, limits=NOT_NEGATIVE)]),
         Keyword("bandwidth", "The band width of method bandcholesky. For MINRES a negative width means no "
-                "preconditioner.", [Argument("width", "mbandw", clamp=(-1, MAX_LABEL)), Argument("skyline", "lprecm")]),
+                "preconditioner; otherwise it picks its own, whatever the two numbers are.",
+                [Argument("width", "mbandw", clamp=(-1, MAX_LABEL)), Argument("skyline", "lprecm")]),
         Keyword("pairentries", "Sparse storage keeps a pair of parameter groups only if n records share it; the "
                 "counts are histogrammed up to `upper`. The last number has no effect.",
                 [Argument("n"), Argument("upper"), Argument("single")], rule=rules.pairentries,

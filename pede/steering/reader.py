@@ -23,6 +23,7 @@ from .textfile import TextFile
 
 ECHOED_LINES = 50
 FIRST_WORD = re.compile(r"([^\s=:,;]*)[\s=:,;]*(.*)", re.DOTALL)
+FILE_SIGNS = re.compile(r"--|%|[,;]$|[^ -~]")  # with these, a file may have another name than its line
 # How many numbers a header may have. The second of a Constraint is ignored.
 HEADER_NUMBERS = {Block.CONSTRAINT: (1, 2), Block.WCONSTRAINT: (1, 2), Block.MEASUREMENT: (2, 2)}
 
@@ -77,6 +78,8 @@ class FileReader:
         for row in self._rows_to_interpret():
             if row >= len(self.roles):  # `end` has cut them off
                 break
+            if self._is_data(row):
+                continue
             with located(file.place(row)):
                 self.roles[row] = self._interpret(row)
             if weighted[-1] != (settings.iwcons > 0):
@@ -87,8 +90,10 @@ class FileReader:
         in_parameters = blocks.blocks == Block.PARAMETER
         unread = (leads == Lead.IRREGULAR) | ((leads == Lead.NAMED_NUMBERS) & ~in_parameters)
         for row in np.flatnonzero(unread & (self.roles == DATA)).tolist():
-            with located(file.place(row)):
-                self._read_data(row, Block(blocks.blocks[row]))
+            block = int(blocks.blocks[row])
+            if block != Block.COMMENT or len(file.line(row).split()) == 1 or " -- " in file.line(row):
+                with located(file.place(row)):
+                    self._read_data(row, Block(block))
         file.replace_values(self.values)
         blocks.collect(np.array(weighted)[np.searchsorted(rows, np.arange(len(self.roles)), "right") - 1])
 
@@ -103,6 +108,11 @@ class FileReader:
                 rows = np.flatnonzero((leads == index) & (counts >= fewest) & (counts <= most))[1:]
                 self.roles[rows], settled[rows] = keyword.block, True
         return list(np.flatnonzero(~settled).tolist())
+
+    def _is_data(self, row: int) -> bool:
+        """A short cut for long Comment blocks."""
+        line = self.file.line(row).strip()
+        return line[:1].isdigit() and " " in line and not FILE_SIGNS.search(line) and not os.path.exists(line)
 
     def _interpret(self, row: int) -> int:
         """Act on a line and return its role. A keyword wins over a file of its name, unless that has . or / in it."""
@@ -222,6 +232,8 @@ class FileReader:
             # Prose that starts with the keyword does no harm, unless terms follow it
             self.remarks.warn(DROPPED, place, f"Wrong text in line: {problem}")
             return Block.BROKEN
+        else:
+            self._warn_of_ignored(keyword, split_at_number(text)[0], place)
         return block
 
     def _read_data(self, row: int, block: Block) -> None:

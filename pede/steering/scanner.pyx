@@ -1,6 +1,6 @@
 """Split a text into lines and convert the regular ones, so that Python sees only the few others.
 
-A regular line is one optional word of letters, then numbers in the usual spelling, then an optional comment.
+A regular line is one optional word of letters, then numbers in the usual spelling, then optional names and a comment.
 On such a line this gives what `mptext.read_numbers` gives.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 # What leads a line; from 0 on, the index of its word
 cpdef enum Lead:
     NUMBERS = -1
-    NAMED_NUMBERS = -2  # three or more numbers and then a name, as Parameter lines often are
+    NAMED_NUMBERS = -2  # three or more numbers and then any text, which a Parameter line ignores
     IRREGULAR = -3
 
 cdef enum:
@@ -80,6 +80,19 @@ cdef const char* after_number(const char* start, double* value) except? NULL:
     return at
 
 
+cdef bint is_only_names(const char* at) noexcept:
+    """Whether the rest of the line is words like `module_7`. A file name, `nan` and `inf` are not."""
+    cdef const char* word
+    while is_letter(at[0]):
+        word = at
+        while is_letter(at[0]) or is_digit(at[0]) or at[0] == c'_':
+            at += 1
+        if at - word in (3, 8) and (word[0] | 32) in (c'n', c'i'):
+            return False
+        at = after_blanks(at)
+    return ends_content(at[0])
+
+
 cdef Lead read_row(const char* at, bint has_word, double* values, int64_t* count) except *:
     """Convert the numbers up to the end of the line."""
     cdef const char* end
@@ -87,11 +100,11 @@ cdef Lead read_row(const char* at, bint has_word, double* values, int64_t* count
     while not ends_content(at[0]):
         end = after_number(at, values + count[0])
         if end == NULL:
-            if count[0] < 3 or has_word or bare_comma or before(at) != c' ' and before(at) != c'\t':
+            if count[0] < 2 or has_word or bare_comma or before(at) != c' ' and before(at) != c'\t':
                 return IRREGULAR
-            if is_letter(at[0]) and (is_letter(at[1]) or not is_exponent(at[0])):
-                return NAMED_NUMBERS
-            return IRREGULAR
+            if not is_letter(at[0]) or is_exponent(at[0]) and not is_letter(at[1]):
+                return IRREGULAR
+            return NUMBERS if is_only_names(at) else NAMED_NUMBERS if count[0] >= 3 else IRREGULAR
         count[0] += 1
         at = after_blanks(end)
         if at[0] == c',' or at[0] == c';':

@@ -59,6 +59,10 @@ cdef inline bint factor_face(
             add_free_part(e, s, normal(e, r), gap(e, s, values, r), e.penalty * e.weights[r])
             for i in range(m):
                 s.norms[i] += e.weights[r] * normal(e, r)[i] ** 2
+    for i in range(m if e.toll > 0 else 0):
+        memset(s.row, 0, m * sizeof(double))
+        s.row[i] = 1
+        add_free_part(e, s, s.row, s.point[i], e.toll / e.box[i] ** 2)
     if curved:
         add_secants(e, s, 1)
     for i in range(m):
@@ -112,6 +116,7 @@ cdef inline void find_gradient(
     for i in range(m):
         pivot = unit_row(triangle, m, i, s.row)
         add_multiple(s.gradient, pivot * (s.row[m] + dot(s.row, s.point, m)), s.row, m)
+        s.gradient[i] += e.toll * s.point[i] / e.box[i] ** 2
     for r in range(e.k):
         if e.side[m + r]:
             s.gradient[m + r] = -e.penalty * e.weights[r] * gap(e, s, values, r)

@@ -10,6 +10,7 @@ import numpy as np
 from ..mpdef import EPSILON, Counts, Floats
 
 STEP = EPSILON ** (1 / 3)  # balances truncation and rounding if the model varies on the scale of the parameter
+LOPSIDED = 0.618  # equal steps to both sides would hide odd bends, and coarse rounding, from the second difference
 SMOOTH = 1e-4  # a second difference above this share of the first asks for another step
 RANK_TOLERANCE = 1e-8  # the error of these derivatives, with a margin
 
@@ -46,7 +47,7 @@ class Differences:
                 if rows.size:
                     slope, other_bend = self.column(i, rows, other[rows])
                     rough = roughness(slope, other_bend + noise[rows], other[rows])
-                    better = rough < np.minimum(best[rows], 1.0)
+                    better = rough < best[rows]
                     jacobian[rows[better], :, i], best[rows[better]] = slope[better], rough[better]
         return jacobian
 
@@ -57,7 +58,7 @@ class Differences:
         central = np.minimum(below, above) >= step
         inward = np.where(above >= below, np.minimum(step, above / 2), -np.minimum(step, below / 2))
         offsets, chords = [], []
-        for wanted in (np.where(central, step, inward), np.where(central, -step, 2 * inward)):
+        for wanted in (np.where(central, step, inward), np.where(central, -LOPSIDED * step, 2 * inward)):
             moved = x.copy()
             moved[:, i] = np.clip(x[:, i] + wanted, lower, upper)
             offsets.append((moved[:, i] - x[:, i])[:, None])

@@ -44,6 +44,7 @@ cdef struct Event:
     double* last_step  # [m]
     double* box  # [m] half the sides
     double* first_box  # [m]
+    double toll  # a step in the box also pays  ½ toll Σ (dᵢ/boxᵢ)²
 
     double* weights  # [k] 1 / σᵣ²
     double* path  # [3, m] the minima for the last three values of T

@@ -118,7 +118,9 @@ cdef inline bint plan_stage(Event* e, Scratch* s) noexcept nogil:
     """Choose the next trial point for the present T. True if that is the minimum."""
     # Extrapolation needs minima that are much finer than the moves between them.
     cdef double tolerance = e.eps * sigma_scale(e) * (1e-3 if e.k else 1), plain
-    cdef bint curved = find_step(e, s, e.triangle, e.values, False, False)
+    cdef bint curved
+    e.toll = 0
+    curved = find_step(e, s, e.triangle, e.values, False, False)
     e.distance = plain = step_length(e)
     if e.curved:
         curved = find_step(e, s, e.triangle, e.values, False, True)
@@ -136,6 +138,9 @@ cdef inline bint plan_stage(Event* e, Scratch* s) noexcept nogil:
         e.status = why_stuck(e)
     if not (all_finite(e.step, e.m) and box_share(e) <= 1):
         curved = find_step(e, s, e.triangle, e.values, True, e.curved)
+        # Left alone, poorly determined parameters would run to the corners of the box for next to no gain.
+        e.toll = 0.003 * max(predicted_reduction(e, e.triangle, e.values, curved), 0) / e.m
+        curved = find_step(e, s, e.triangle, e.values, True, curved)
     e.predicted, e.corrections = predicted_reduction(e, e.triangle, e.values, curved), 0
     return False
 
@@ -227,12 +232,12 @@ cdef inline bint judge(Event* e, Scratch* s, const double* values) noexcept nogi
 
 
 cdef inline void start(Event* e) noexcept nogil:
-    """The box lets a parameter double or vanish, and one near zero move as far as could explain the residuals."""
+    """The box goes by the size of a parameter or, near zero, by the change that could explain the residuals."""
     cdef Py_ssize_t i
     cdef double rms = scatter(e)
     e.first_scale = rms if 0 < rms < 1 else 1
     for i in range(e.m):
-        e.box[i] = max(fabs(e.x[i]), min(1, max(rms, e.first_scale) * sqrt(e.n / e.norms[i])))
+        e.box[i] = 0.4 * max(fabs(e.x[i]), min(1, max(rms, e.first_scale) * sqrt(e.n / e.norms[i])))
         e.first_box[i] = e.box[i]
     start_penalty(e)
     e.phase, e.least_distance = Phase.SEARCHING, INFINITY
@@ -240,7 +245,7 @@ cdef inline void start(Event* e) noexcept nogil:
 
 cdef inline void adapt_box(Event* e) noexcept nogil:
     """Lengthen the sides that held back a good step; shorten those that the steps bounce between."""
-    cdef double share = clip(box_share(e), 1e-3, 1)
+    cdef double share = clip(box_share(e), 1e-3, 1), length = squared_length(e.triangle, e.m, e.step)
     cdef Py_ssize_t i
     for i in range(e.m):
         if e.ratio < 0.25:
@@ -250,6 +255,8 @@ cdef inline void adapt_box(Event* e) noexcept nogil:
                 e.box[i] *= 0.5
             elif e.ratio > 0.75:
                 e.box[i] *= 8 if fabs(e.ratio - 1) < 1e-3 else 2
+        elif e.box[i] < e.first_box[i] and e.box[i] ** 2 * e.norms[i] < 1e-4 * length:
+            e.box[i] *= 2  # too short to matter, so no step would ever press on it
         e.last_step[i] = e.step[i]
 
 
@@ -265,11 +272,29 @@ cdef inline void move_to_trial(Event* e, Scratch* s, const double* values, const
             e.norms[i] += jacobian[j * e.m + i] ** 2
 
 
+cdef inline bint shorten_blind_sides(Event* e, const double* jacobian) noexcept nogil:
+    """Did a parameter run to where the model no longer feels it, as in exp(−xt)? There is no way back from there."""
+    cdef Py_ssize_t i, j
+    cdef double norm
+    cdef bint found = False
+    for i in range(e.m):
+        if fabs(e.step[i]) > 0.5 * e.box[i] and e.lower[i] < e.trial[i] < e.upper[i]:
+            norm = 0
+            for j in range(e.n):
+                norm += jacobian[j * e.m + i] ** 2
+            if norm < 1e-4 * e.norms[i]:
+                e.box[i], found = 0.25 * fabs(e.step[i]), True
+    return found
+
+
 cdef inline void accept(Event* e, Scratch* s, const double* values, const double* jacobian) noexcept nogil:
     if not all_finite(jacobian, (e.n + e.k) * e.m):
         reject(e, s, True)
         return
     if e.phase == Phase.SEARCHING:
+        if shorten_blind_sides(e, jacobian):
+            plan(e, s)
+            return
         if reduction(e, values) > e.noise:
             learn_curvature(e, s, values, jacobian)
             e.idle, e.met_nan = 0, False

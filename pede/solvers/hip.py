@@ -1,0 +1,40 @@
+"""HIP: each module moves as if all others stood still, but within the constraints."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..fit.avprod import Panels
+from ..matrix import Matrix
+from ..mpdef import Floats
+from .approximate import Approximate
+from .clusters import packed
+from .modes import report_free_directions
+from .preconditioner import Preconditioner, preconditioner_bytes, unit_scales
+from .protocol import Problem
+
+PACK = 48  # parameters whose blocks are factorised in one call
+
+
+class Hip(Approximate):
+    preconditioner: Preconditioner | None = None
+
+    @classmethod
+    def extra_bytes(cls, problem: Problem, elements: int) -> int:
+        size = len(problem.labels)
+        return 8 * size * (20 + 2 * cls.memory) + preconditioner_bytes(size, len(problem.constraints), PACK, 0)
+
+    def factor(self, matrix: Matrix) -> None:
+        panels = Panels(matrix)
+        sizes = np.diff(panels.pattern.groups)
+        clusters = packed(sizes, np.zeros(len(sizes), np.int64), PACK)
+        self.preconditioner = Preconditioner(self.problem, panels, unit_scales(matrix.diagonal()), clusters).finish()
+        self.rank_defect = self.preconditioner.defect
+        report_free_directions(self.problem, np.array(self.preconditioner.free), self.rank_defect)
+
+    def release(self) -> None:
+        self.preconditioner = None
+
+    def approximate_step(self, gradient: Floats) -> Floats:
+        assert self.preconditioner is not None
+        return self.preconditioner(gradient)

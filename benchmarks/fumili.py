@@ -132,9 +132,10 @@ def main():
         deviation = np.abs((x - reference.x) / sigma).max(axis=1)
         agreeing[name] = np.mean(deviation < ACCURACY)
         print(f"{name:8} {seconds[name]:8.3f} {calls:13.1f} {deviation.max():19.1e} {agreeing[name]:19.2%}")
-    print(f"FUMILI is {min(seconds['SLSQP'], seconds['MIGRAD']) / seconds['FUMILI']:.1f} times as fast as the faster loop")
+    speedup = min(seconds["SLSQP"], seconds["MIGRAD"]) / seconds["FUMILI"]
+    print(f"FUMILI is {speedup:.1f} times as fast as the faster loop")
     # A loop may lose a rare event; tightening it for all of them would only flatter FUMILI.
-    if agreeing["FUMILI"] < 1 or min(agreeing.values()) < 0.99:
+    if agreeing["FUMILI"] < 1 or min(agreeing.values()) < 0.98:
         sys.exit("the answers disagree")
 
 

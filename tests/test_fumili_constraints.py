@@ -53,7 +53,12 @@ PROBLEMS = {
     "circle from afar": (towards(30, 40), [1, 0], None, [equal(radius2, 1)]),
     "circle from near its centre": (towards(0.03, 0.04), [1, 0], None, [equal(radius2, 1)]),
     "circle and bound": (towards(3, 4), [0, 0.1], Bounds(-1, [1, 0.5]), [equal(radius2, 1)]),
-    "linear": (rosenbrock, [0.5, 0], Bounds([0, -0.5], [1, 2]), [LinearConstraint([[1, 2], [2, 1]], [-inf, 1], 1)]),
+    "linear": (
+        rosenbrock,
+        [0.5, 0],
+        Bounds([0, -0.5], [1, 2]),
+        [LinearConstraint([1, 2], -inf, 1), LinearConstraint([2, 1], 1, 1)],
+    ),
     "simplex": (towards(0.9, 0.6, -0.4), [0.3, 0.3, 0.3], Bounds(0, 1), [LinearConstraint([1, 1, 1], 1, 1)]),
     "dict": (towards(2, 1), [0, 0], None, [{"type": "ineq", "fun": lambda x, top: top - x @ x, "args": (2,)}]),
     "6": (lambda x: 1 - x[:1], [-1.2, 1], None, [equal(lambda x: 10 * (x[1] - x[0] ** 2))]),

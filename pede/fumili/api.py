@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from .model import real_array
 from .outcome import single_result
 
 Function = Callable[..., ArrayLike]
-AnyConstraint = LinearConstraint | NonlinearConstraint | Mapping[str, Any]
+AnyConstraint: TypeAlias = LinearConstraint | NonlinearConstraint | Mapping[str, Any]
 
 
 def least_squares(

@@ -52,7 +52,9 @@ class Caller:
 
     def bind(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Vectorised:
         if self.batched:
-            return lambda x, events: function(x, *(data[events] for data in self.event_data), *args, **kwargs)
+            return lambda x, events: function(
+                x, *(data.take(events, axis=0) for data in self.event_data), *args, **kwargs
+            )
         return lambda x, events: function(x[0], *args, **kwargs)
 
 

@@ -7,15 +7,15 @@
 from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
-from .event cimport Event, Scratch, add_multiple, clip, dot, normal, residual
-from .triangle cimport add_row, clear, drop_dependent, minimum, row_times, unit_row
+from .event cimport Event, Scratch, add_multiple, clip, copy, dot, normal, residual
+from .triangle cimport add_row, clear, drop, minimum, row_times, unit_row
 
 
 cdef inline void factor_terms(const Event* e, const double* values, double* triangle, double* row) noexcept nogil:
     cdef Py_ssize_t j
     clear(triangle, e.m)
     for j in range(e.n):
-        memcpy(row, e.jacobian + j * e.m, e.m * sizeof(double))
+        copy(row, e.jacobian + j * e.m, e.m)
         row[e.m] = residual(e, values, j)
         add_row(triangle, e.m, row, 1.0)
 
@@ -43,17 +43,24 @@ cdef inline bint add_secants(const Event* e, Scratch* s, double sign) noexcept n
     return True
 
 
+cdef inline void start_face(const Event* e, Scratch* s, const double* triangle) noexcept nogil:
+    """The triangle of the terms about s.point, without the fixed parameters."""
+    cdef Py_ssize_t i, m = e.m
+    memcpy(s.face, triangle, m * (m + 1) * sizeof(double))
+    for i in range(m):
+        s.face[i * (m + 1) + m] += row_times(triangle, m, i, s.point)
+    for i in range(m):
+        if e.side[i]:
+            drop(s.face, m, i, s.row)
+
+
 cdef inline bint factor_face(
     const Event* e, Scratch* s, const double* triangle, const double* values, bint curved
 ) noexcept nogil:
     """Factor the problem of the free parameters about s.point. False if S leaves it without a minimum."""
     cdef Py_ssize_t i, r, m = e.m
-    cdef double pivot
-    clear(s.face, m)
-    for i in range(m):
-        pivot = unit_row(triangle, m, i, s.row)
-        add_free_part(e, s, s.row, s.row[m] + row_times(triangle, m, i, s.point), pivot)
-        s.norms[i] = e.norms[i]
+    start_face(e, s, triangle)
+    copy(s.norms, e.norms, m)
     for r in range(e.k):
         if e.side[m + r]:
             add_free_part(e, s, normal(e, r), gap(e, s, values, r), e.penalty * e.weights[r])
@@ -66,8 +73,8 @@ cdef inline bint factor_face(
     if curved:
         add_secants(e, s, 1)
     for i in range(m):
-        s.move[i] = e.rank_tolerance ** 2 * s.norms[i]
-    drop_dependent(s.face, m, s.move, s.row)
+        if 0 < s.face[i * (m + 2)] <= e.rank_tolerance ** 2 * s.norms[i]:
+            drop(s.face, m, i, s.row)  # it depends on those before it, so it stays where it is
     return not curved or add_secants(e, s, -1)
 
 
@@ -126,12 +133,20 @@ cdef inline void find_gradient(
         add_multiple(s.gradient, u[m] * dot(u, s.point, m), u, m)
 
 
-cdef inline Py_ssize_t most_eager(const Event* e, const Scratch* s) noexcept nogil:
+cdef inline Py_ssize_t most_eager(
+    const Event* e, Scratch* s, const double* triangle, const double* values, bint curved
+) noexcept nogil:
     """The fixed variable that gains most by leaving its limit, or -1."""
     cdef Py_ssize_t i, best = -1
     cdef double gain, most = 0
+    cdef bint have_gradient = False
     for i in range(e.m + e.k):
-        if e.side[i] * s.gradient[i] > 0 and s.low[i] < s.high[i]:
+        if not e.side[i] or s.low[i] == s.high[i]:
+            continue
+        if not have_gradient:
+            find_gradient(e, s, triangle, values, curved)
+            have_gradient = True
+        if e.side[i] * s.gradient[i] > 0:
             gain = s.gradient[i] ** 2 / (s.norms[i] if i < e.m else e.penalty * e.weights[i - e.m])
             if gain > most:
                 most, best = gain, i
@@ -154,12 +169,11 @@ cdef inline bint find_step(
                 s.low[blocker] = s.high[blocker] = left  # rounding released it; do not go round in circles
             released = -1
             continue
-        find_gradient(e, s, triangle, values, curved)
-        released = most_eager(e, s)
+        released = most_eager(e, s, triangle, values, curved)
         if released < 0:
             break
         e.side[released], left = 0, s.point[released]
-    memcpy(e.step, s.point, e.m * sizeof(double))
+    copy(e.step, s.point, e.m)
     for r in range(e.k):
         e.multipliers[r] = e.penalty * e.weights[r] * gap(e, s, values, r) if e.side[e.m + r] else 0
     return curved

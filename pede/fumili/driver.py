@@ -51,14 +51,14 @@ def iterate(fits: Fits, model: Model, values: Floats, max_nfev: int) -> tuple[Co
         wanted = fits.judge(running, values)
         moving = running
         if not wanted.all():
-            moving, values = running[wanted], values[wanted]
+            moving, values = running[wanted], values.compress(wanted, axis=0)
         if moving.size:
-            fits.accept(moving, values, model.jacobian(fits.trial[moving], moving, values))
+            fits.accept(moving, values, model.jacobian(fits.trial.take(moving, axis=0), moving, values))
             njev[moving] += 1
         running = fits.running(running)
         if not running.size or calls == max_nfev:
             break
-        values = model.values(fits.trial[running], running)
+        values = model.values(fits.trial.take(running, axis=0), running)
     return nfev, njev
 
 

@@ -4,6 +4,15 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, isfinite
 
 
+cdef extern from *:
+    """
+    /* Loops here run over a handful of parameters: setting up vectors or calling memcpy costs more than they do. */
+    #if defined(__GNUC__) && !defined(__clang__)
+    #pragma GCC optimize("no-tree-vectorize", "no-tree-loop-distribute-patterns", "no-peel-loops", "no-math-errno")
+    #endif
+    """
+
+
 cdef enum Status:  # the numbers that users see; outcome.py words them
     RUNNING = -9
     BAD_START = -5
@@ -57,9 +66,13 @@ cdef struct Event:
     bint curved  # whether to add S to Z
 
     double* covariance  # [m, m]
-    double first_scale, predicted, ratio, noise, distance, least_distance
-    int idle, corrections
-    bint met_nan
+    double first_scale  # the scatter of the residuals at the start, at most 1
+    double predicted, ratio  # the fall of Φ that the step promises, and the share of it that came true
+    double noise  # the rounding error of Φ
+    double distance, least_distance  # to the minimum, in σ
+    int idle  # trials since the last measurable progress
+    int corrections  # of the present step
+    bint met_nan  # since the last measurable progress
     Phase phase
     Status status, verdict  # the verdict becomes the status after the last evaluation
 
@@ -96,6 +109,12 @@ cdef inline void add_multiple(double* target, double factor, const double* sourc
         target[i] += factor * source[i]
 
 
+cdef inline void copy(double* target, const double* source, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        target[i] = source[i]
+
+
 cdef inline bint all_finite(const double* values, Py_ssize_t size) noexcept nogil:
     """Also false if the squares overflow."""
     return isfinite(dot(values, values, size))
@@ -109,6 +128,15 @@ cdef inline double residual(const Event* e, const double* values, Py_ssize_t j) 
 cdef inline double* normal(const Event* e, Py_ssize_t r) noexcept nogil:
     """The gradient of constraint r."""
     return e.jacobian + (e.n + r) * e.m
+
+
+cdef inline double column_norm(const Event* e, const double* jacobian, Py_ssize_t i) noexcept nogil:
+    """Zᵢᵢ of the n terms."""
+    cdef double total = 0
+    cdef Py_ssize_t j
+    for j in range(e.n):
+        total += jacobian[j * e.m + i] ** 2
+    return total
 
 
 cdef inline double excess(const Event* e, Py_ssize_t r, double value) noexcept nogil:
@@ -150,7 +178,8 @@ cdef inline double objective_noise(const Event* e) noexcept nogil:
     for j in range(e.n):
         total += fabs(residual(e, e.values, j)) * rounding_error(e, j)
     for r in range(e.k):
-        error, miss = rounding_error(e, e.n + r), fabs(excess(e, r, e.values[e.n + r]))
+        miss = fabs(excess(e, r, e.values[e.n + r]))
         if miss > 0:
+            error = rounding_error(e, e.n + r)
             total += e.penalty * e.weights[r] * (miss + error) * error
     return total

@@ -21,7 +21,7 @@ def real_array(value: Any, name: str) -> Floats:
     try:
         array = np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":
-            return array.astype(float)  # a copy, for a model may reuse its buffer
+            return array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     raise ValueError(f"{name} must be an array of real numbers, not {'None' if value is None else array.dtype}")
@@ -77,7 +77,7 @@ class Model:
     upper: Floats
 
     def values(self, x: Floats, events: Counts) -> Floats:
-        return np.ascontiguousarray(np.concatenate([part.values(x, events) for part in self.parts], axis=1))
+        return np.ascontiguousarray(np.hstack([part.values(x, events) for part in self.parts]))
 
     def jacobian(self, x: Floats, events: Counts, values: Floats) -> Floats:
         jacobian = np.empty((*values.shape, x.shape[1]))

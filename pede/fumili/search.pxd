@@ -1,12 +1,14 @@
 # The course of one fit. It never calls the model: it leaves a point in e.trial, `judge` is handed the values
 # there, and if it wants to move, `accept` is handed the derivatives too.
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy, memset
 
+from .box cimport adapt_box, box_share, shorten_blind_sides, shrink_box, start_box
 from .boxstep cimport factor_face, factor_terms, find_step
 from .event cimport (
-    Event, Phase, Scratch, Status, all_finite, clip, dot, excess, objective_noise, reduction, violation
+    Event, Phase, Scratch, Status, all_finite, clip, column_norm, dot, excess, objective_noise, reduction,
+    violation,
 )
 from .penalty cimport (
     MAX_STAGES, extrapolate, predicted_violation, record_stage, reweigh, start_penalty, violation_noise
@@ -52,15 +54,6 @@ cdef inline double predicted_reduction(
     return 0.5 * (total - secant_curvature(e, e.step) if curved else total)
 
 
-cdef inline double box_share(const Event* e) noexcept nogil:
-    """1 if the step ends on the surface of the box."""
-    cdef double share = 0
-    cdef Py_ssize_t i
-    for i in range(e.m):
-        share = max(share, fabs(e.step[i]) / e.box[i])
-    return share
-
-
 cdef inline void set_trial(Event* e) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(e.m):
@@ -90,7 +83,7 @@ cdef inline void finish(Event* e, Scratch* s) noexcept nogil:
 
 cdef inline void raise_penalty(Event* e) noexcept nogil:
     if e.stages >= MAX_STAGES:
-        e.status = Status.INFEASIBLE
+        e.status = Status.NOT_FINITE if e.met_nan else Status.INFEASIBLE
     else:
         e.penalty *= 10
         e.phase, e.idle, e.least_distance = Phase.SEARCHING, 0, INFINITY
@@ -163,8 +156,6 @@ cdef inline void plan(Event* e, Scratch* s) noexcept nogil:
 
 cdef inline void reject(Event* e, Scratch* s, bint met_nan) noexcept nogil:
     """Stay at x, and try again with a smaller box or, if the extrapolation was no good, a larger T."""
-    cdef double factor = 0.25 * clip(box_share(e), 1e-3, 1)
-    cdef Py_ssize_t i
     e.met_nan |= met_nan
     if e.phase == Phase.STARTING:
         e.status = Status.BAD_START
@@ -173,8 +164,7 @@ cdef inline void reject(Event* e, Scratch* s, bint met_nan) noexcept nogil:
     elif e.phase == Phase.FINISHING:
         raise_penalty(e)
     else:
-        for i in range(e.m):
-            e.box[i] *= factor
+        shrink_box(e, 0.25)
         e.idle += e.predicted <= e.noise
     plan(e, s)
 
@@ -232,59 +222,21 @@ cdef inline bint judge(Event* e, Scratch* s, const double* values) noexcept nogi
 
 
 cdef inline void start(Event* e) noexcept nogil:
-    """The box goes by the size of a parameter or, near zero, by the change that could explain the residuals."""
-    cdef Py_ssize_t i
     cdef double rms = scatter(e)
     e.first_scale = rms if 0 < rms < 1 else 1
-    for i in range(e.m):
-        e.box[i] = 0.4 * max(fabs(e.x[i]), min(1, max(rms, e.first_scale) * sqrt(e.n / e.norms[i])))
-        e.first_box[i] = e.box[i]
+    start_box(e, max(rms, e.first_scale))
     start_penalty(e)
     e.phase, e.least_distance = Phase.SEARCHING, INFINITY
 
 
-cdef inline void adapt_box(Event* e) noexcept nogil:
-    """Lengthen the sides that held back a good step; shorten those that the steps bounce between."""
-    cdef double share = clip(box_share(e), 1e-3, 1), length = squared_length(e.triangle, e.m, e.step)
-    cdef Py_ssize_t i
-    for i in range(e.m):
-        if e.ratio < 0.25:
-            e.box[i] *= 0.5 * share
-        elif fabs(e.step[i]) > 0.9 * e.box[i]:
-            if e.step[i] * e.last_step[i] < 0:
-                e.box[i] *= 0.5
-            elif e.ratio > 0.75:
-                e.box[i] *= 8 if fabs(e.ratio - 1) < 1e-3 else 2
-        elif e.box[i] < e.first_box[i] and e.box[i] ** 2 * e.norms[i] < 1e-4 * length:
-            e.box[i] *= 2  # too short to matter, so no step would ever press on it
-        e.last_step[i] = e.step[i]
-
-
 cdef inline void move_to_trial(Event* e, Scratch* s, const double* values, const double* jacobian) noexcept nogil:
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i
     memcpy(e.x, e.trial, e.m * sizeof(double))
     memcpy(e.values, values, (e.n + e.k) * sizeof(double))
     memcpy(e.jacobian, jacobian, (e.n + e.k) * e.m * sizeof(double))
     factor_terms(e, values, e.triangle, s.row)
-    memset(e.norms, 0, e.m * sizeof(double))
-    for j in range(e.n):
-        for i in range(e.m):
-            e.norms[i] += jacobian[j * e.m + i] ** 2
-
-
-cdef inline bint shorten_blind_sides(Event* e, const double* jacobian) noexcept nogil:
-    """Did a parameter run to where the model no longer feels it, as in exp(−xt)? There is no way back from there."""
-    cdef Py_ssize_t i, j
-    cdef double norm
-    cdef bint found = False
     for i in range(e.m):
-        if fabs(e.step[i]) > 0.5 * e.box[i] and e.lower[i] < e.trial[i] < e.upper[i]:
-            norm = 0
-            for j in range(e.n):
-                norm += jacobian[j * e.m + i] ** 2
-            if norm < 1e-4 * e.norms[i]:
-                e.box[i], found = 0.25 * fabs(e.step[i]), True
-    return found
+        e.norms[i] = column_norm(e, jacobian, i)
 
 
 cdef inline void accept(Event* e, Scratch* s, const double* values, const double* jacobian) noexcept nogil:

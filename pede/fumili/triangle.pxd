@@ -4,9 +4,9 @@
 # θᵢ last, such that  Σ w (row·d + residual)² = Σ Dᵢ (Uᵢ·d + θᵢ)² + constant,  and so  Z = UᵀDU.
 
 from libc.float cimport DBL_MIN
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
-from .event cimport dot
+from .event cimport copy, dot
 
 
 cdef inline void clear(double* triangle, Py_ssize_t m) noexcept nogil:
@@ -41,21 +41,20 @@ cdef inline bint add_row(double* triangle, Py_ssize_t m, double* row, double wei
 
 cdef inline double unit_row(const double* triangle, Py_ssize_t m, Py_ssize_t i, double* row) noexcept nogil:
     """Copy (Uᵢ, θᵢ) to `row` and return Dᵢ."""
-    memcpy(row, triangle + i * (m + 1), (m + 1) * sizeof(double))
+    copy(row, triangle + i * (m + 1), m + 1)
     row[i] = 1
     return triangle[i * (m + 2)]
 
 
-cdef inline void drop_dependent(double* triangle, Py_ssize_t m, const double* least, double* row) noexcept nogil:
-    """Remove each parameter whose pivot is at most `least`; what its row says of the later ones is kept."""
-    cdef Py_ssize_t i
-    cdef double pivot
-    for i in range(m):
-        if 0 < triangle[i * (m + 2)] <= least[i]:
-            pivot = unit_row(triangle, m, i, row)
-            row[i] = 0
-            memset(triangle + i * (m + 1), 0, (m + 1) * sizeof(double))
-            add_row(triangle, m, row, pivot)
+cdef inline void drop(double* triangle, Py_ssize_t m, Py_ssize_t i, double* row) noexcept nogil:
+    """Hold parameter i at zero. What its row says of the later parameters is kept."""
+    cdef Py_ssize_t j
+    cdef double pivot = unit_row(triangle, m, i, row)
+    row[i] = 0
+    memset(triangle + i * (m + 1), 0, (m + 1) * sizeof(double))
+    for j in range(i):
+        triangle[j * (m + 1) + i] = 0
+    add_row(triangle, m, row, pivot)
 
 
 cdef inline double row_times(const double* triangle, Py_ssize_t m, Py_ssize_t i, const double* d) noexcept nogil:

@@ -127,7 +127,7 @@ def test_a_free_direction_that_no_pivot_shows(constrained):
     derivatives = np.eye(size - 1, size) * 0.5 - np.eye(size - 1, size, 1)
     dense = derivatives.T @ derivatives + 1e-15 * np.eye(size)
     solver = factorised(dense, np.array([0, size]), np.ones((constrained, size)))
-    assert solver.held.tolist() == [not constrained] + [False] * (size - 1)
+    assert solver.rank_defect == solver.held[:2].sum() == 1 - constrained
     assert_equals_bordered(solver, dense)
 
 
@@ -135,6 +135,11 @@ def test_a_weak_direction_is_not_taken_for_a_free_one():
     solver = factorised(np.array([[1, 1 - 1e-9], [1 - 1e-9, 1]]))
     assert solver.rank_defect == 0
     assert_allclose(solver.finish(), 0.5e9, rtol=1e-5)
+
+
+def test_a_variance_that_constraints_make_tiny_keeps_its_digits():
+    solver = factorised(np.array([[1, 0.3], [0.3, 1]]), rows=[1, -1e-7])
+    assert_allclose(solver.finish(), np.array([1e-14, 1]) / (1 + 0.6e-7), rtol=1e-9)
 
 
 def test_thousands_of_empty_rows_need_no_border():

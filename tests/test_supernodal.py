@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pede.mpdef import PedeError
 from pede.solvers.supernodal import cholesky, trees, whitening
 from pede.solvers.supernodal.analysis import Analysis, renumbered
 from pede.solvers.supernodal.ordering import fill_reducing_order, group_graph
@@ -94,6 +95,16 @@ def test_hubs_come_last_and_add_only_their_own_rows():
     graph = group_graph(block_matrix(bordered, np.arange(515)).pattern)
     expected = [*(fill_reducing_order(plain, np.ones(512, int)) + 2), 0, 1]
     assert fill_reducing_order(graph, np.ones(514, int)).tolist() == expected
+
+
+def test_an_aborted_ordering_gives_an_end_code(monkeypatch):
+    def aborted(*_, **__):
+        raise RuntimeError("Caught an unknown exception!")
+
+    monkeypatch.setattr("pymetis.nested_dissection", aborted)
+    with pytest.raises(PedeError, match="SIGTERM") as caught:
+        Analysis(block_matrix(*grid(2)).pattern)
+    assert caught.value.code == 40
 
 
 def test_small_batches_give_the_same_bits_and_answer_an_interrupt(monkeypatch):

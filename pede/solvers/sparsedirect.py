@@ -75,7 +75,9 @@ class SparseDirect(Solver):
         self.border = None
 
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
-        return Step(self._steps(gradient[:, None], (discrepancy / self.row_scales)[:, None])[:, 0])
+        assert self.border and self.analysis
+        step = self.border.solve(gradient[self.analysis.order, None], (discrepancy / self.row_scales)[:, None])
+        return Step(np.where(self.held, 0.0, step[self.analysis.position, 0]))
 
     def finish(self) -> Floats | None:
         if not self.problem.settings.ilperr:
@@ -84,18 +86,12 @@ class SparseDirect(Solver):
         return np.where(self.held, 0.0, self.border.variances(self.problem.report.progress)[self.analysis.position])
 
     def covariance(self, indices: Indices) -> Floats:
-        covariance = np.empty((len(indices), len(indices)))
-        for part in slices(len(indices)):
-            units = np.zeros((len(self.held), part.stop - part.start))
-            units[indices[part], np.arange(units.shape[1])] = ~self.held[indices[part]]
-            covariance[:, part] = self._steps(units, np.zeros((0, 1)))[indices]
-        return (covariance + covariance.T) / 2
-
-    def _steps(self, gradients: Floats, discrepancies: Floats) -> Floats:
         assert self.border and self.analysis
-        steps = self.border.solve(gradients[self.analysis.order], discrepancies)[self.analysis.position]
-        steps[self.held] = 0
-        return steps
+        columns, covariance = self.analysis.position[indices], np.empty((len(indices), len(indices)))
+        for part in slices(len(indices)):
+            covariance[:, part] = self.border.covariance_columns(columns[part])[columns]
+        covariance[self.held[indices]] = covariance[:, self.held[indices]] = 0
+        return (covariance + covariance.T) / 2
 
     def _decompose(self, matrix: SparseMatrix, analysis: Analysis) -> None:
         rows, order, progress = self.rows, analysis.order, self.problem.report.progress

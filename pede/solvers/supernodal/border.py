@@ -29,6 +29,7 @@ from .whitening import Whitening, product
 FREE_PIVOT = 1e-10  # of the diagonal element, as in SQMINL
 ROUNDING = 1e-13  # relative uncertainty of the elements of C and S
 CLEARLY_NEGATIVE = 100  # times the noise
+CANCELLED = 1e-6  # a variance below this part of its element of K⁻¹ has too few digits left
 
 
 def border_bytes(rows: int) -> int:
@@ -96,12 +97,21 @@ class Border:
 
     def variances(self, progress: Progress) -> Floats:
         """The diagonal of V."""
-        variances = self.factor.inverse_diagonal(progress)
+        unconstrained = self.factor.inverse_diagonal(progress)
+        variances = unconstrained.copy()
         for part in slices(len(self.signs)):
             responses = self.factor.solve(self.rows.T @ self.root[part].T)
             variances -= np.einsum("j,ij,ij->i", self.signs[part], responses, responses)
             progress("constraints", part.stop, len(self.signs))
+        doubtful = np.flatnonzero(variances < CANCELLED * unconstrained)
+        for part in slices(len(doubtful)):
+            variances[doubtful[part]] = self.covariance_columns(doubtful[part])[doubtful[part]].diagonal()
         return np.maximum(variances, 0)  # rounding, where the constraints determine a parameter
+
+    def covariance_columns(self, columns: Counts) -> Floats:
+        units = np.zeros((self.rows.shape[1], len(columns)))
+        units[columns, np.arange(len(columns))] = 1
+        return self.solve(units, np.zeros((0, 1)))
 
     def free_directions(self, most: int) -> Floats:
         """As columns: x with C x = 0 and A x = 0, each moving one of the first `most` fixed parameters."""

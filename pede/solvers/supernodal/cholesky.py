@@ -20,7 +20,7 @@ from .selected import invert
 BATCH_FLOPS = 4e9
 MOVE_FLOPS = 100  # moving a number to or from memory takes as long as so many flops
 SIDES = 128  # right-hand sides solved together
-WEAK_MODE = 1e-10  # eigenvalue of the scaled K below which one more pivot is boosted
+WEAK_MODE = 1e-9  # eigenvalue of the scaled K below which one more pivot is boosted
 
 Progress = Callable[[str, int, int], None]
 
@@ -62,7 +62,7 @@ class Cholesky:
         for groups in batches(np.arange(len(sizes)), MOVE_FLOPS * sizes):
             self.panels.load(matrix, analysis.position, groups[0], groups[-1] + 1)
         tasks = np.argsort(analysis.segments.target, kind="stable")
-        for part in reported(batches(tasks, analysis.segment_flops()[tasks]), "factorisation", progress):
+        for part in reported(batches(tasks, analysis.segment_flops()[tasks]), "factorization", progress):
             if (column := eliminate(self.panels, part, weights, self.boosted.view(np.uint8))) >= 0:
                 raise IndefiniteError(column)
 

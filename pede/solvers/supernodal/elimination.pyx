@@ -1,7 +1,7 @@
 """The left-looking supernodal Cholesky factorisation, and the substitutions with its factor.
 
 Each panel first takes the updates of the earlier panels that have rows among its columns, and is
-then factorised itself (Ng and Peyton, SIAM J. Sci. Comput. 14 (1993) 1034).
+then factorised itself, as in the method of Ng and Peyton.
 """
 
 import numpy as np

@@ -7,7 +7,7 @@ import pymetis
 from scipy.sparse import csr_array
 
 from ...matrix import BlockPattern
-from ...mpdef import Counts
+from ...mpdef import Code, Counts, PedeError
 
 HUB_DEGREE = 10  # times √groups, as in AMD (Amestoy, Davis and Duff)
 
@@ -18,6 +18,18 @@ def group_graph(pattern: BlockPattern) -> csr_array:
     columns = np.delete(pattern.columns, pattern.starts[1:] - 1)
     lower = csr_array((np.ones(len(columns), np.int8), columns, pattern.starts - np.arange(count + 1)), (count, count))
     return lower + lower.T
+
+
+def nested_dissection(graph: csr_array, sizes: Counts) -> Counts:
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
+    try:
+        return np.asarray(pymetis.nested_dissection(adjacency, vweights=sizes)[0])
+    except RuntimeError:  # METIS catches SIGTERM itself, and pymetis does not say why it stopped
+        raise PedeError(
+            Code.OTHER_ERROR,
+            "The ordering of the sparse matrix was stopped by SIGTERM or ran out of memory. Run the job again, "
+            "if need be with more memory or with `method sparseMINRES`.",
+        ) from None
 
 
 def fill_reducing_order(graph: csr_array, sizes: Counts) -> Counts:
@@ -32,6 +44,5 @@ def fill_reducing_order(graph: csr_array, sizes: Counts) -> Counts:
     if len(hubs):
         graph = graph[others][:, others]
     if graph.nnz:
-        adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-        others = others[np.asarray(pymetis.nested_dissection(adjacency, vweights=sizes[others])[0])]
+        others = others[nested_dissection(graph, sizes[others])]
     return np.concatenate([others, hubs[np.argsort(degrees[hubs], kind="stable")]])

@@ -1,6 +1,6 @@
 """Selected inversion: the elements of Z = (L Lᵀ)⁻¹ within the pattern of L, from the last panel to the first.
 
-With 1 the columns of a panel and 2 its rows below them (Takahashi, Fagan and Chen, 1973):
+With 1 the columns of a panel and 2 its rows below them, the Takahashi equations are
 
     U = −Z₂₂ L₂₁        Z₂₁ = U L₁₁⁻¹        Z₁₁ = L₁₁⁻ᵀ (1 − L₂₁ᵀ U) L₁₁⁻¹
 

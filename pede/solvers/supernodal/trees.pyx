@@ -1,7 +1,7 @@
 """The elimination tree of a graph of groups, and the structure of L that follows from it.
 
 A graph is symmetric, in compressed rows (`starts`, `neighbours`), and numbered in the order of
-elimination. A root has the parent -1. See Liu, SIAM J. Matrix Anal. Appl. 11 (1990) 134.
+elimination. A root has the parent -1.
 """
 
 import numpy as np

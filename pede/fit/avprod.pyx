@@ -4,7 +4,7 @@
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free
 
 from ..matrix import CELL, BlockPattern, SparseMatrix, expand, offsets

@@ -55,6 +55,10 @@ def ritz_vector(lanczos: Lanczos, number: int) -> Floats:
 
 
 class Minres(Solver):
+    matrix: Panels | None
+    preconditioner: Preconditioner | None
+    lowest: float  # the smallest eigenvalue of the preconditioned matrix known so far
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.project = problem.constraints.project
@@ -83,9 +87,9 @@ class Minres(Solver):
         report_free_directions(self.problem, np.array(self.preconditioner.free), self.rank_defect)
 
     def release(self) -> None:
-        self.matrix: Panels | None = None
-        self.preconditioner: Preconditioner | None = None
-        self.lowest = math.inf  # the smallest eigenvalue of the preconditioned matrix known so far
+        self.matrix = None
+        self.preconditioner = None
+        self.lowest = math.inf
         self.rank_defect = 0
 
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
@@ -103,7 +107,7 @@ class Minres(Solver):
     def finish(self) -> None:
         labels, errors = self.problem.labels, self.problem.report.state.label_errors
         for label in self.problem.settings.lbmnrs:
-            for index in np.flatnonzero(labels == label):
+            for index in np.flatnonzero(labels == label).tolist():
                 found = self._covariance_column(index)
                 variance = float(found.x[index])
                 product = variance * float(self.diagonal[index])

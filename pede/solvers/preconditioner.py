@@ -122,7 +122,7 @@ class Preconditioner:
             block += PENALTY * factors.T @ factors
             root = inverse_root(block)
             self.left_out[indices] = ~root.factor.any(axis=0)
-            self._keep_free(root, (np.bincount(indices, vector, self.size) for vector in root.free))
+            self._keep_free(root, (np.bincount(indices, vector, self.size).astype(float) for vector in root.free))
             yield from root.strips(indices, indices, np.float32)
 
     def _keep_free(self, root: Root, vectors: Iterator[Floats]) -> None:

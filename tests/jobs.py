@@ -12,7 +12,7 @@ from detectors import Barrel, Chamber, Telescope
 
 DETECTORS = {
     "chamber": lambda seed: Chamber(8, seed),
-    "telescope": lambda seed: Telescope(6, seed),
+    "telescope": lambda seed: Telescope(8, seed),
     "barrel": lambda seed: Barrel(4, 60.0, seed),
 }
 

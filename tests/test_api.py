@@ -100,12 +100,16 @@ def test_result_pickles_without_its_matrix(records):
 
 def test_displays(records):
     result = JOB.solve(records, comments={21: "<b>second</b> plane"})
-    assert "12 of 18 parameters free" in repr(result)
+    assert "18 of 24 parameters free" in repr(result)
     assert f"{result.values[3]:.6g}" in repr(result)
     assert "<td>&lt;b&gt;second&lt;/b&gt; plane</td>" in result._repr_html_()
 
 
 def test_a_small_fit_imports_neither_scipy_nor_dask(tmp_path):
-    script = "import sys, pede.cli; pede.cli.main(['-t', '-n=300']); sys.exit(any(m in sys.modules for m in ('scipy', 'dask', 'tqdm')))"
+    script = """
+import sys, pede.cli
+pede.cli.main(["-t", "-n=300"])
+sys.exit(any(name in sys.modules for name in ("scipy", "dask", "tqdm")))
+"""
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True).returncode == 0
     assert (tmp_path / "millepede.res").exists()

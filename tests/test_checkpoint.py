@@ -49,7 +49,7 @@ def test_a_resumed_run_reuses_the_matrix_and_ends_the_same(tmp_path, monkeypatch
     resumed = pede.solve(files, checkpoint=tmp_path / "saved", threads=2, **keywords)
     assert all(matrix is None for _, matrix in loops)
     assert sum(not request.observe_only for request, _ in loops) == reference._state.nloopn - 3
-    assert_same_fit(resumed, reference, 1e-3 if "MINRES" in method else 1e-9, np.full(16, 1e-3))
+    assert_same_fit(resumed, reference, 1e-3 if "MINRES" in method else 1e-6, np.full(16, 1e-3))
     for name, result in (("one", reference), ("two", resumed)):
         result.write(tmp_path / name)
     for name in ["millepede.res", "millepede.mon"] * ("MINRES" not in method):

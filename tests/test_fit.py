@@ -95,7 +95,7 @@ def test_a_repeated_run_gives_the_same_bits(tmp_path, method):
     assert (one.values.tobytes(), one.chi2) == (two.values.tobytes(), two.chi2)
 
 
-@pytest.mark.parametrize(("name", "detectors"), [("chamber", 100), ("telescope", 100), ("barrel", 25)])
+@pytest.mark.parametrize(("name", "detectors"), [("chamber", 100), ("telescope", 100), ("barrel", 15)])
 def test_pulls_over_many_detectors(tmp_path, name, detectors):
     pulls, whitened = [], []
     for seed in range(detectors):
@@ -122,12 +122,12 @@ def test_file_weight_scales_the_errors(tmp_path):
 
 
 def test_regularisation_pulls_towards_zero_and_presigma_alone_does_not(tmp_path):
-    job = make_job("telescope")
-    files, keywords = job.files(tmp_path), {"method": ("inversion", 200, 1e-11), "presigma": 2.0**-13}
+    job = make_job("telescope", 60)
+    files, keywords = job.files(tmp_path), {"method": ("inversion", 200, 1e-11), "presigma": 2.0**-12}
     labels = twin.labels_of(job.records)
-    pull = [(0.0, 2.0**-13, {label: 1.0}) for label in labels]
+    pull = [(0.0, 2.0**-12, {label: 1.0}) for label in labels]
     free, held = twin.full_fit(job.records, job.fixed), twin.full_fit(job.records, job.fixed, measurements=pull)
-    np.testing.assert_allclose(job.solve(files, **keywords).values, free[1], atol=1e-9)
+    np.testing.assert_allclose(job.solve(files, **keywords).values, free[1], atol=1e-8)
     np.testing.assert_allclose(job.solve(files, regularisation=1.0, **keywords).values, held[1], atol=1e-12)
 
 

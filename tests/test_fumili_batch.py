@@ -105,7 +105,7 @@ def test_bad_input(arguments, words):
 
 @pytest.fixture(scope="module")
 def example():
-    example = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "kinematic_fit.py")))
+    example = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "examples" / "kinematic_fit.py")))
     example.truth, example.hits = example.simulate(3000)
     example.fits = example.fit(example.hits)
     return example

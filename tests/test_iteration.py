@@ -7,12 +7,14 @@ import pytest
 
 import pede
 from pede.fit import loop2
+from pede.fit.constraints import Constraints
+from pede.fit.forms import Rows
 from pede.linesrch import CONTINUE, LineSearch
 
 import twin
 from jobs import assert_same_fit, make_job
 
-CHAMBER, TELESCOPE = make_job("chamber"), make_job("telescope")
+CHAMBER, TELESCOPE = make_job("chamber"), make_job("telescope", 60)
 
 
 def write(folder, records, name="records.bin"):
@@ -101,6 +103,14 @@ def test_dependent_constraints_are_named_and_dropped(tmp_path):
     assert said(result, r"1 dependent constraint: \S*more.txt line 5")
 
 
+def test_a_dependent_row_is_found_behind_nearly_parallel_ones():
+    for seed in range(50):
+        one, two = np.random.default_rng(seed).normal(size=(2, 6))
+        dense = np.array([one, one + 1e-5 * two, two])
+        rows = Rows(np.arange(0, 19, 6), np.tile(np.arange(6), 3), dense.ravel(), 6)
+        assert Constraints(rows, np.zeros(3)).kept.tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("terms", ["", "22 0", "22 1 22 -1", "999 1"])
 def test_empty_constraints_are_named(tmp_path, terms):
     (tmp_path / "empty.txt").write_text(f"! nothing\nConstraint 0\n{terms}\n")
@@ -161,16 +171,16 @@ def test_entries_cuts(tmp_path):
 def test_a_parameter_without_accepted_entries_does_not_end_the_iteration(tmp_path, presigma):
     job = make_job("telescope", 300, 0.02)
     wild = [(m + (-1) ** e, sigma, x, [*g, (7, 1.0)]) for e, (m, sigma, x, g) in enumerate(job.records[0])]
-    result = job.solve(write(tmp_path, [*job.records, wild]), chisqcut=(30, 6), presigma=presigma)
-    reference = job.solve(job.files(tmp_path), chisqcut=(30, 6), presigma=presigma)
-    assert (result.code, result.rejects) == (3, reference.rejects + 1)
-    np.testing.assert_allclose(result.values[1:], reference.values, atol=1e-9)
+    path, keywords = write(tmp_path, [*job.records, wild]), {"chisqcut": (30, 6), "presigma": presigma}
+    result, with_it_fixed = job.solve(path, **keywords), job.solve(path, entries=25, **keywords)
+    assert (result.code, result.rejects) == (3, with_it_fixed.rejects)
+    np.testing.assert_allclose(result.values, with_it_fixed.values, atol=1e-9)
     assert said(result, r"accepted entries .* 7 \(0\)")
 
 
 def test_the_advised_factor_cures_too_many_rejects(tmp_path):
     records = [[(m, sigma / 4, x, g) for m, sigma, x, g in record] for record in TELESCOPE.records]
-    files = [write(tmp_path, records[:100], "one.bin"), write(tmp_path, records[100:], "two.bin")]
+    files = [write(tmp_path, records[:20], "one.bin"), write(tmp_path, records[20:], "two.bin")]
     with pytest.raises(pede.PedeError, match=r"By file.*one\.bin") as caught:
         TELESCOPE.solve(files, chisqcut=(0, 3))
     factor = float(re.search(r"`scaleerrors ([\d.]+)`", str(caught.value))[1])
@@ -195,7 +205,7 @@ def test_records_without_locals_zero_derivatives_and_negative_sigmas_are_reporte
     flipped = [(m, -sigma, x, [*g, (7, 0.0)] if g else g) for m, sigma, x, g in TELESCOPE.records[0]]
     result = TELESCOPE.solve(write(tmp_path, [flipped, [(1.0, 1.0, [], [(21, 1.0)])], *TELESCOPE.records[1:]]))
     np.testing.assert_allclose(result.values[1:], TELESCOPE.solve(TELESCOPE.files(tmp_path)).values, atol=1e-12)
-    for words in ("1 record without local derivatives", "negative sigma in 20 measurements", "zero for the labels 7"):
+    for words in ("1 record without local derivatives", "negative sigma in 28 measurements", "zero for the labels 7"):
         assert said(result, words)
 
 
@@ -244,7 +254,7 @@ def test_maxrecord_stops_before_later_damage(tmp_path):
     files = TELESCOPE.files(tmp_path, 3)
     files[1].write_bytes(files[1].read_bytes()[:-9])
     assert_same_fit(
-        TELESCOPE.solve(files, maxrecord=150, threads=2), TELESCOPE.solve(write(tmp_path, TELESCOPE.records[:150]))
+        TELESCOPE.solve(files, maxrecord=30, threads=2), TELESCOPE.solve(write(tmp_path, TELESCOPE.records[:30]))
     )
 
 

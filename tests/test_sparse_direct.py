@@ -169,7 +169,7 @@ def test_constraints_that_the_metric_makes_dependent_are_reported():
 
 
 def test_a_factor_beyond_the_memory_limit_is_refused_before_it_is_allocated(monkeypatch):
-    monkeypatch.setattr(sparsedirect, "memory_limit", lambda: sparsedirect.BASE_BYTES + 10**6)
+    monkeypatch.setattr(sparsedirect, "memory_limit", lambda: 10**6)
     factorised(*grid(2))
     monkeypatch.delattr(sparsedirect, "well_conditioned_factor")
     with pytest.raises(PedeError, match=r"needs about 0\.2 GB for 1296 variable .* `method sparseMINRES`") as caught:

@@ -48,7 +48,14 @@ def whitener(rows: Rows) -> Floats:
     else:
         sparse = unit.to_sparse()
         gram = (sparse @ sparse.T).toarray()
-    return inverse_factor(gram, max(1e-13, 4 * len(unit) * EPSILON)) * scales
+    floor = max(1e-13, 4 * len(unit) * EPSILON)
+    while True:
+        inverse = inverse_factor(gram, floor)
+        # A row that is a combination with large coefficients has a pivot of amplified rounding, and a huge row of W
+        amplified = np.flatnonzero(np.einsum("ij,ij->i", inverse, inverse) * 16 * EPSILON > 1)
+        if not len(amplified):
+            return inverse * scales
+        gram[amplified[0]] = gram[:, amplified[0]] = 0
 
 
 @dataclass

@@ -105,9 +105,11 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory, media
     if huge + large:
         ndf = max(last.ndfsum / max(int(last.accepted.sum() + large), 1), 1) if last.ndfsum else 10
         ratio = median / (1 - 2 / (9 * ndf)) ** 3  # from the median of a chi2 distribution to its mean
+        if math.isfinite(ratio):
+            advice = scale_advice(settings, ratio)
+            parts.append(f"The typical chi2/ndf is {ratio:.3g}. If the errors are too small, {advice} brings it to 1.")
         parts.append(
-            f"The typical chi2/ndf is {ratio:.3g}. If the errors are too small, {scale_advice(settings, ratio)} brings "
-            "it to 1. If the start values are far off, loosen `chisqcut` and `hugecut`; `chisqcut 0 30` does not cut "
+            "If the start values are far off, loosen `chisqcut` and `hugecut`; `chisqcut 0 30` does not cut "
             "in the first loop."
         )
     return PedeError(Code.TOO_MANY_REJECTS, " ".join(parts))
@@ -175,6 +177,11 @@ def explain_course(settings: Settings, report: Reporter) -> None:
         report.warn(
             "The fit stopped because its step does not lead downhill: the matrix is not positive definite. Look for "
             "free directions with `method diagonalization`, and do not drop elements with `pairentries`."
+        )
+    if (state.not_downhill or state.ndefec) and settings.lhuber and sum(row.work == "FMS" for row in state.rows) > 1:
+        report.warn(
+            "A matrix that is rebuilt under down-weighting mixes the weights of two local iterations, and need not "
+            "be positive definite in weak directions. Try `matiter 1`."
         )
     if (settings.nrecpr < 0 or settings.nrecp2 < 0) and iteration < 3:
         report.note("`printrecord` with a negative number prints in iteration 3, and the fit ended before that.")

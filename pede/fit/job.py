@@ -22,6 +22,8 @@ from .reading import ReadOptions
 from .store import Passes, RecordStore, record_budget
 from .xloopn import Iteration, Keeper
 
+BASE_BYTES = 200 << 20  # the interpreter, the libraries and the work arrays
+
 
 def run_fit(settings: Settings, listener: Listener | None = None, client: Any = None) -> State:
     """Fit, or check the input. Prints nothing; an abort raises PedeError. `client` is a Dask client."""
@@ -71,7 +73,8 @@ def fit(settings: Settings, passes: Passes, report: Reporter) -> None:
     parameters = state.parameters
     layout = Layout(parameters.labels, parameters.variable)
     constraints, priors = table.accepted(bool(settings.iskpec)), Priors(settings, parameters)
-    problem = Problem(settings, parameters.labels[parameters.variable], constraints, state.threads, report)
+    labels = parameters.labels[parameters.variable]
+    problem = Problem(settings, labels, constraints, state.threads, report, BASE_BYTES + passes.memory())
     state.nagb, state.nfgb = state.nvgb + state.ncgb * (settings.icelim == 0), state.nvgb - state.ncgb
     planner = MatrixPlanner(problem, passes, layout, record_groups(census, layout), priors.rows)
     plan = planner.plan()

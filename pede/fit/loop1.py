@@ -10,7 +10,7 @@ from ..events import Reporter
 from ..mpdef import Code, Counts, PedeError
 from ..mpmod import Parameters, Settings, Status
 from ..readc import Fault
-from ..recordfile import FAULTS
+from ..recordfaults import FAULTS
 from . import census as counts
 from .census import Census, sorted_union
 from .constraints import ConstraintTable

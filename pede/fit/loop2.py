@@ -21,7 +21,6 @@ from .store import Passes, Progress, silent
 
 MAX_GROUP = 64  # parameters in a group of the sparse matrix
 MIN_BLOCK = 256  # smaller disjoint blocks are stored together
-BASE_BYTES = 200 << 20  # the interpreter, the libraries and the work arrays
 
 
 @dataclass
@@ -93,7 +92,7 @@ class MatrixPlanner:
 
     def check_memory(self, plan: MatrixPlan, solver: type[Solver]) -> None:
         elements, limit = plan.elements(), memory_limit()
-        others = BASE_BYTES + self.passes.memory()
+        others = self.problem.held_bytes
         extra = solver.extra_bytes(self.problem, elements)
         if self.settings.memdbg:
             self.report.note(
@@ -121,7 +120,7 @@ class MatrixPlanner:
         return "`method lbfgs`, which stores no matrix"
 
     def _new_bits(self) -> PairBits:
-        needed = BASE_BYTES + self.passes.memory() + PairBits.bytes_for(len(self.groups))
+        needed = self.problem.held_bytes + PairBits.bytes_for(len(self.groups))
         if needed > memory_limit():
             raise self._too_large(needed, self._method_that_fits(0))
         return PairBits(self.groups)

@@ -174,7 +174,8 @@ cdef class DataLoop:
         cuts, histograms, monitor = request.cuts, request.histograms, request.monitor
         self.layout, self.threads, self.kernels = layout, threads, lane_kernels()
         self.request, self.values = request, np.append(request.values, 0.0)
-        self.iterations, self.chicut, self.chhuge, self.dwcut = cuts.local_iterations, cuts.chicut, cuts.chhuge, cuts.dwcut
+        self.iterations = cuts.local_iterations
+        self.chicut, self.chhuge, self.dwcut = cuts.chicut, cuts.chhuge, cuts.dwcut
         self.last_kind = LEAST_SQUARES if self.iterations < 2 else HUBER if self.iterations < 4 else CAUCHY
         self.scales, self.cndlmx = cuts.dscerr, cuts.cndlmx
         self.observe_only, self.most_packs = request.observe_only, request.most_packs

@@ -127,7 +127,8 @@ cdef class MatrixUpdate:
         self.cell_groups = matrix.group_of[matrix.cells] if self.sparse else np.arange(cells, dtype=np.int32)
         if self.sparse:
             self.groups, self.columns = matrix.pattern.groups, matrix.pattern.columns
-            self.block_starts, self.block_offsets, self.widths = matrix.pattern.starts, matrix.block_offsets, matrix.widths
+            self.block_starts, self.block_offsets = matrix.pattern.starts, matrix.block_offsets
+            self.widths = matrix.widths
         self.shared = slots > 1 and len(matrix.data) > PRIVATE_ELEMENTS
         self.copies = [] if self.shared else [aligned_zeros(len(matrix.data)) for _ in range(slots - 1)]
         cdef uint64_t[:, ::1] marked = np.zeros((slots, cells // 64 + 9), np.uint64)
@@ -256,12 +257,13 @@ cdef class MatrixUpdate:
                     return
             for t in range(staged.terms):
                 if owners[terms[t].cell] == owner:
-                    self.kernels.scatter(own.target + row_starts[terms[t].row], tables[terms[t].cell] if tables else cells,
+                    self.kernels.scatter(own.target + row_starts[terms[t].row],
+                                         tables[terms[t].cell] if tables else cells,
                                          <const double*>staged + terms[t].source, terms[t].cell + 1, terms[t].value)
 
     cdef const int32_t** locate(self, WriteCache* own, const int32_t* cells, const int32_t* owners, int count,
                                 int owner) noexcept nogil:
-        """For each owned cell, where in its rows the cells up to it lie. Blocks that are not stored go to the spare cell."""
+        """For each owned cell, where in its rows the cells up to it lie; the spare cell for those not stored."""
         cdef int64_t a, b, start, place = -1
         cdef int32_t group, other, previous
         if not reserve(own, &own.tables, <int64_t>count * (8 + 2 * (count + 1)), 0):

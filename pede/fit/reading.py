@@ -12,7 +12,8 @@ import numpy as np
 from ..mpdef import Bytes, Code, PedeError
 from ..mpmod import FileSummary, InputFile
 from ..readc import Fault
-from ..recordfile import FAULTS, FRAME_BYTES, Frame, RecordReader
+from ..recordfaults import FAULTS
+from ..recordfile import FRAME_BYTES, Frame, RecordReader
 from .census import Census
 from .decoder import Decoder
 from .shelf import Chunk, Shelf

@@ -29,6 +29,7 @@ class DenseSolver(Solver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.parts: list[Part] = []
+        self.free = 0  # directions
 
     @classmethod
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
@@ -44,7 +45,7 @@ class DenseSolver(Solver):
     def factor(self, matrix: Matrix) -> None:
         assert isinstance(matrix, DenseMatrix)
         self.parts = [self._factorised(triangle) for triangle in matrix.blocks]
-        free = sum(part.block.inverse.defect for part in self.parts)
+        self.free = free = sum(part.block.inverse.defect for part in self.parts)
         negative = np.concatenate([self.problem.labels[p.parameters][p.block.inverse.negative] for p in self.parts])
         self.rank_defect = free + len(negative)
         report_free_directions(self.problem, self._free_directions(), free)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from ..matrix import Matrix
 from ..mpdef import Floats
 from .dense import DenseSolver
 
 
 class Inversion(DenseSolver):
-    defect_ends_run = True
+    def factor(self, matrix: Matrix) -> None:
+        super().factor(matrix)
+        self.defect_ends_run = self.free > 0  # negative pivots are inverted like any other
 
     def finish(self) -> Floats:
         return self.variances()

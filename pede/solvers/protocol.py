@@ -24,6 +24,7 @@ class Problem:
     constraints: Constraints
     threads: int
     report: Reporter
+    held_bytes: int = 0  # memory that the job uses beside matrix and solver
 
 
 @dataclass

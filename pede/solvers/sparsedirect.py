@@ -6,7 +6,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..fit.forms import Rows
-from ..fit.loop2 import BASE_BYTES
 from ..fit.wording import counted
 from ..matrix import Matrix, SparseMatrix
 from ..mpdef import Code, Floats, Indices, PedeError
@@ -129,7 +128,7 @@ class SparseDirect(Solver):
         stack = analysis.stack_starts()[1] if self.problem.settings.ilperr else 0
         vectors = 3 * SIDES * analysis.size if border_rows else 0
         numbers = analysis.elements + max(len(matrix.data), stack) + 2 * int(analysis.row_starts[-1]) + vectors
-        needed, limit = BASE_BYTES + 8 * numbers + border_bytes(border_rows), memory_limit()
+        needed, limit = self.problem.held_bytes + 8 * numbers + border_bytes(border_rows), memory_limit()
         if needed > limit:
             raise PedeError(
                 Code.OUT_OF_MEMORY,

@@ -1,4 +1,4 @@
-"""Time the formatting of millepede.res: python benchmarks/result_file.py [parameters]"""
+"""Time the formatting of millepede.res: python tests/benchmarks/result_file.py [parameters]"""
 
 import sys
 import timeit

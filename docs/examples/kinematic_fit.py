@@ -1,6 +1,6 @@
 """A kinematic fit of pp → dπ⁺ at 425 MeV, after the test in the FUMILI paper (JINR E10-98-318).
 
-    python examples/kinematic_fit.py
+    python docs/examples/kinematic_fit.py
 
 The pion crosses a dipole and two wire chambers of three planes each: six measurements for three parameters,
 tan θxz, tan θyz and the momentum. The deuteron is not measured. Its mass gives one equality, and its hit on the

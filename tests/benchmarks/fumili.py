@@ -1,6 +1,6 @@
-"""Time the batched FUMILI against loops over SLSQP and MIGRAD, on the kinematic fit of examples/kinematic_fit.py.
+"""Time the batched FUMILI against loops over SLSQP and MIGRAD, on the kinematic fit of docs/examples.
 
-    python benchmarks/fumili.py [--events 10000] [--threads 1]        # needs iminuit
+    python tests/benchmarks/fumili.py [--events 10000] [--threads 1]        # needs iminuit
 
 All three get the same start and analytic derivatives, and must come within 0.01 σ of a tightly converged fit.
 The loops get what a careful user would give them: constraints on plain floats, which are quicker than NumPy's,
@@ -16,7 +16,7 @@ import numpy as np
 from iminuit import Minuit
 from scipy.optimize import minimize
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "docs" / "examples"))
 import kinematic_fit as model
 
 ACCURACY = 0.01  # σ

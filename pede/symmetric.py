@@ -56,6 +56,8 @@ def thread_count(threads: int) -> int:
 class SymmetricMatrix(LinearOperator):
     """A symmetric matrix that stores one triangle in blocks. It is made from a SciPy sparse matrix or an array.
 
+    For Cython code, `panels` is a `pede.fit.avprod.Panels`, whose `avprod(x, y, threads)` needs no GIL.
+
     >>> matrix = SymmetricMatrix(sparse.csr_array([[2.0, 1.0], [1.0, 3.0]]))
     >>> (matrix @ np.array([1.0, 1.0])).tolist(), matrix.tocsr().nnz
     ([3.0, 4.0], 4)
@@ -63,7 +65,7 @@ class SymmetricMatrix(LinearOperator):
 
     def __init__(self, matrix: Any, threads: int = 1) -> None:
         self._stored = matrix if isinstance(matrix, SparseMatrix) else in_blocks(matrix)
-        self._panels, self._threads = Panels(self._stored), thread_count(threads)
+        self.panels, self._threads = Panels(self._stored), thread_count(threads)
         super().__init__(np.float64, (self._stored.size,) * 2)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -81,7 +83,7 @@ class SymmetricMatrix(LinearOperator):
         return np.asarray(self.tocsr().toarray())
 
     def _matvec(self, x: Floats) -> Floats:
-        return self._panels.times(real_vector(np.ravel(x)), self._threads)
+        return self.panels.times(real_vector(np.ravel(x)), self._threads)
 
     def _adjoint(self) -> SymmetricMatrix:
         return self
@@ -103,4 +105,4 @@ def avprod(matrix: Any, x: ArrayLike, threads: int = 1) -> Floats:
     [4.0, 7.0]
     """
     symmetric = matrix if isinstance(matrix, SymmetricMatrix) else SymmetricMatrix(matrix)
-    return symmetric._panels.times(real_vector(x), thread_count(threads))
+    return symmetric.panels.times(real_vector(x), thread_count(threads))

@@ -7,6 +7,8 @@ from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free
 
+from .products cimport Panel, Products, panel_of
+
 from ..matrix import CELL, BlockPattern, SparseMatrix, expand, offsets
 
 
@@ -18,7 +20,7 @@ cdef enum:
     THREAD_ELEMENTS = 1 << 17  # fewer do not repay waking a thread
 
 
-cdef const Products* chosen_products() noexcept:
+cdef const void* chosen_products() noexcept:
     return pede_products()
 
 
@@ -52,15 +54,6 @@ cdef class Panels:
         self.places = offsets(-(-sizes // CELL) * CELL).astype(np.int32)
         self.products = chosen_products()
 
-    cdef Panel panel(self, int64_t group) noexcept nogil:
-        """The blocks left of the diagonal one."""
-        cdef Panel panel
-        panel.data, panel.stride = &self.data[self.panel_starts[group]], self.strides[group]
-        panel.rows, panel.groups = self.groups[group + 1] - self.groups[group], &self.groups[0]
-        panel.columns = &self.columns[self.starts[group]]
-        panel.blocks = self.starts[group + 1] - self.starts[group] - 1
-        return panel
-
     cdef const double* diagonal_block(self, int64_t group) noexcept nogil:
         return &self.data[self.panel_starts[group] + self.widths[group] - self.groups[group + 1] + self.groups[group]]
 
@@ -71,8 +64,8 @@ cdef class Panels:
         cdef Panel panel
         for group in range(self.groups.shape[0] - 1):
             if self.panel_starts[group] // piece == part:
-                panel, block, own = self.panel(group), self.diagonal_block(group), self.places[group]
-                self.products.symmetric(&panel, &self.places[0], own, x, y)
+                panel, block, own = panel_of(self, group), self.diagonal_block(group), self.places[group]
+                (<const Products*>self.products).symmetric(&panel, &self.places[0], own, x, y)
                 for i in range(panel.rows):
                     for j in range(panel.rows):
                         y[own + j] += block[i * panel.stride + j] * x[own + i]

@@ -5,7 +5,8 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
-from ..fit.avprod cimport Products, chosen_products
+from ..fit.avprod cimport chosen_products
+from ..fit.products cimport Products
 
 from ..matrix import offsets
 
@@ -25,7 +26,7 @@ cdef class Blocks:
 
     def __init__(self, pieces, shape, int threads):
         self.pieces = [(rows, columns, np.ascontiguousarray(block)) for rows, columns, block in pieces if block.size]
-        self.shape, self.products = shape, chosen_products()
+        self.shape, self.products = shape, <const Products*>chosen_products()
         blocks, none = [piece[2] for piece in self.pieces], [np.zeros(0, np.int64)]
         self.rows = np.concatenate(none + [piece[0] for piece in self.pieces])
         self.columns = np.concatenate(none + [piece[1] for piece in self.pieces])

@@ -6,13 +6,14 @@ from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memmove, memset
 
-from ..fit.avprod cimport PEDE_MODES, Panel, Panels
+from ..fit.avprod cimport Panels
+from ..fit.products cimport PEDE_MODES, Panel, Products, panel_of
 
 MODES = PEDE_MODES
 
 
 cdef void row_strengths(Panels matrix, int64_t group, const double* weights, float* out) noexcept nogil:
-    cdef Panel panel = matrix.panel(group)
+    cdef Panel panel = panel_of(matrix, group)
     cdef const double* own = weights + panel.groups[group]
     cdef const double* element = panel.data
     cdef int64_t block, i, j
@@ -78,7 +79,7 @@ def diagonal_block(Panels matrix, const int32_t[::1] members):
     cdef Panel panel
     with nogil:
         for a in range(members.shape[0]):
-            panel = matrix.panel(members[a])
+            panel = panel_of(matrix, members[a])
             data, b, left = panel.data, 0, 0
             for block in range(panel.blocks + 1):
                 while members[b] < panel.columns[block]:
@@ -97,13 +98,14 @@ def diagonal_block(Panels matrix, const int32_t[::1] members):
 cdef void add_coarse_rows(Panels matrix, int64_t group, const int32_t* places, int64_t modes, const double* basis,
                           double* work, double* out, int64_t size) noexcept nogil:
     """out += Z[group]ᵀ · C[group, :] Z, with half of the diagonal block."""
-    cdef Panel panel = matrix.panel(group)
+    cdef Panel panel = panel_of(matrix, group)
     cdef const double* block = matrix.diagonal_block(group)
     cdef const double* own = basis + <int64_t>panel.groups[group] * PEDE_MODES
     cdef int64_t i, j, k, stride = size + PEDE_MODES
     cdef double weights[64]
+    cdef const Products* products = <const Products*>matrix.products
     memset(work, 0, panel.rows * stride * sizeof(double))
-    matrix.products.coarsen(&panel, places, basis, work, stride)
+    products.coarsen(&panel, places, basis, work, stride)
     for i in range(panel.rows):
         for j in range(panel.rows):
             for k in range(modes):
@@ -113,7 +115,7 @@ cdef void add_coarse_rows(Panels matrix, int64_t group, const int32_t* places, i
     for k in range(modes):
         for i in range(panel.rows):
             weights[i] = own[i * PEDE_MODES + k]
-        matrix.products.add_transposed(<const char*>work, 8, panel.rows, size, weights, out + k * size)
+        products.add_transposed(<const char*>work, 8, panel.rows, size, weights, out + k * size)
 
 
 def coarse_matrix(Panels matrix, const int64_t[::1] patch_of, const int64_t[::1] firsts, const double[:, ::1] basis,

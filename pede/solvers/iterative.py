@@ -62,7 +62,6 @@ class Minres(Solver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.project = problem.constraints.project
-        self.solves = 0
         self.release()
 
     @classmethod
@@ -93,7 +92,6 @@ class Minres(Solver):
         self.rank_defect = 0
 
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
-        self.solves += 1
         onto = self.problem.constraints.shortest_step(discrepancy)
         found = self._solve(gradient - self._times(onto) if onto.any() else gradient, self._tolerance)
         if found.stop == Stop.STEP_LIMIT and math.isfinite(found.residual):
@@ -134,13 +132,13 @@ class Minres(Solver):
 
     def _tolerance(self, decrease: float) -> float:
         """The chi2 that a solve may leave ungained, having gained `decrease`."""
-        settings = self.problem.settings
+        settings, state = self.problem.settings, self.problem.report.state
         if self.preconditioner is None:  # eigenvalues then spread so widely that the estimate is slow to find them
             return settings.mrestl**2 * decrease
         if len(self.diagonal) <= EXACT_SIZE:
             return 1e-8 * settings.mrestl * decrease
         allowed = max(LEFT_OVER, settings.dflim / 10)
-        if self.solves == 1 and settings.chirem > 1 and not self.problem.report.state.subito:
+        if state.nloopn == 1 and settings.chirem > 1 and not state.subito:
             allowed = max(allowed, 1e-5 * decrease)  # the cut is yet to tighten, so more solves are certain
         return min(allowed, 1e-2 * decrease) * settings.mrestl / 1e-6
 

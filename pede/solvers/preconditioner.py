@@ -17,7 +17,6 @@ that is truly free. W is stored in single precision, which costs no accuracy: an
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -40,8 +39,8 @@ MAX_COARSE = 7000
 
 
 def coarse_size(parameters: int) -> int:
-    """The aim for the columns of Z: L then costs about as much to apply as F."""
-    return max(min(int(15 * math.sqrt(parameters)), parameters // 8, MAX_COARSE), 2 * MODES)
+    """The aim for the columns of Z: more save steps, but Zᵀ C Z must be held whole and factorised."""
+    return max(min(parameters // 8, 2800 + parameters // 90, MAX_COARSE), 2 * MODES)
 
 
 def preconditioner_bytes(size: int, constraints: int, cluster_size: int, coarse: int) -> int:
@@ -211,7 +210,7 @@ def best_preconditioner(problem: Problem, matrix: Panels, diagonal: Floats) -> P
     scales = unit_scales(diagonal)
     if matrix.size <= EXACT_SIZE:
         return Preconditioner(problem, matrix, scales, np.zeros(len(matrix.pattern.groups) - 1, np.int64)).finish()
-    couplings = Couplings(matrix, scales, coarse_size(matrix.size) // 12, problem.threads)
+    couplings = Couplings(matrix, scales, max(coarse_size(matrix.size) // 12, 200), problem.threads)
     preconditioner = Preconditioner(problem, matrix, scales, couplings.clusters(CLUSTER_SIZE))
     preconditioner.add_coarse_level(couplings)
     return preconditioner.finish()

@@ -52,7 +52,7 @@ def broken_line(node_of_plane: Counts) -> TrackModel:
     g, h = np.repeat(inverse_gaps[:-1], 2), np.repeat(inverse_gaps[1:], 2)
     derlc = np.vstack([np.pad(DIRECTION, ((0, 0), (0, 1))), np.stack([g, -g - h, h], axis=-1)])
     indices = np.vstack([2 * node_of_plane[:, None] + [1, 2, 2], np.arange(len(g))[:, None] + [1, 3, 5]])
-    return TrackModel(derlc, indices, np.concatenate([np.zeros(len(S)), np.repeat(planes[1:-1], 2)]))
+    return TrackModel(derlc, indices.astype(int), np.concatenate([np.zeros(len(S)), np.repeat(planes[1:-1], 2)]))
 
 
 def track_model(name: str) -> TrackModel:

@@ -198,7 +198,7 @@ def check_parameter_groups(matrix: Matrix, report: Reporter) -> None:
     starts = np.flatnonzero(np.diff(group_of, prepend=0))
     sizes = np.diff(starts, append=len(labels))
     deficient: list[str] = []
-    for size in np.flatnonzero(np.bincount(sizes)[:1001]):
+    for size in np.flatnonzero(np.bincount(sizes)[:1001]).tolist():
         firsts = starts[sizes == size]
         rows, columns = (firsts[:, None] + index for index in np.tril_indices(size))
         places = matrix.places(rows.ravel(), columns.ravel()).reshape(rows.shape)

@@ -76,8 +76,8 @@ class MatrixPlanner:
         state, method, size = self.report.state, self.settings.method, self.layout.nvgb
         bits = self._new_bits() if method.storage == "sparse" else None
         structure = self.passes.structure(self.layout, self.groups, bits, None, self._progress(bits))
-        spans = [(self.groups[:-1], structure.reach), self.measured.spans(), self.problem.constraints.rows.spans()]
-        bounds = disjoint_blocks(size, spans)
+        by_records = (self.groups[:-1], structure.reach)
+        bounds = disjoint_blocks(size, [by_records, self.measured.spans(), self.problem.constraints.rows.spans()])
         state.nagbn, state.nrece, state.npblck = structure.nagbn, structure.nrece, len(bounds) - 1
         plan = MatrixPlan(bounds[[0, -1]] if method.name == "diagonalization" else coarsened(bounds))
         if bits is not None:

@@ -186,7 +186,8 @@ class FirstPass:
                 self._fail(index, record, PedeError(Code.BAD_RECORDS, message, index + 1))
                 return
             if chunk.data is not None and spare.lent:
-                chunk.data, chunk.offset = None, self.shelf.spill(chunk.data)
+                chunk.offset = self.shelf.spill(chunk.data)
+                chunk.data = None
             with self._lock:
                 report.summary.damaged += damaged
                 report.faults = sorted(report.faults + faults)[:5]

@@ -36,7 +36,7 @@ class Position:
     retrying: bool = False
     decrease: float = math.inf  # D, as the latest solve expected it
     finished: bool = False
-    solves: list[list[Floats]] = field(default_factory=list)  # g and p of the first and the latest with this matrix
+    solves: list[tuple[Floats, Floats, float]] = field(default_factory=list)  # g, p, cut: the first and the latest
 
 
 class Keeper:
@@ -80,8 +80,8 @@ class Iteration:
         """Bring the solver to `self.at`. Some remember their steps, so cheap solves are repeated."""
         self._factor(matrix)
         if "MINRES" not in self.settings.method.name:
-            for gradient, start in self.at.solves:
-                self._call_solver(gradient, start)
+            for solve in self.at.solves:
+                self._call_solver(*solve)
 
     def _factor(self, matrix: Matrix) -> None:
         self.at.diagonal = matrix.diagonal()
@@ -140,14 +140,15 @@ class Iteration:
         self.at.solves = []
         self._factor(matrix)
 
-    def _call_solver(self, gradient: Floats, start: Floats) -> Step:
+    def _call_solver(self, gradient: Floats, start: Floats, chicut: float) -> Step:
+        self.solver.chicut = chicut
         with blas_threads(self.solver.problem.threads):
             return self.solver.solve(gradient, self.constraints.discrepancy(start), start)
 
     def _solve(self, start: Floats, tolerance: float) -> Step:
-        self.at.solves.append([self.at.gradient, start])
+        self.at.solves.append((self.at.gradient, start, self.at.chicut))
         del self.at.solves[1:-REMEMBERED_SOLVES]
-        step = self._call_solver(self.at.gradient, start)
+        step = self._call_solver(*self.at.solves[-1])
         target = start + step.correction
         if self.constraints.make_feasible(target, tolerance):
             step.correction = target - start

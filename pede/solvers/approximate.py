@@ -65,16 +65,14 @@ class Approximate(Solver):
         return None
 
     def _learn(self, values: Floats, gradient: Floats) -> None:
-        rows = reversed(self.problem.report.state.rows)
-        cut = next((row.cut for row in rows if row.cut is not None), self.problem.settings.chicut)
         # Another cut selects other records, and their gradients say nothing about the curvature
-        if self.last and self.last[2] == cut:
+        if self.last and self.last[2] == self.chicut:
             step, change = self.problem.constraints.project(values - self.last[0]), self.last[1] - gradient
             curvature, expected = float(step @ change), float(change @ self._initial(change))
             if curvature > 0 and expected > 0:
                 self.pairs.append((step, change))
                 self.scale = min(max(curvature / expected, 0.01), 1.0)
-        self.last = values.copy(), gradient, cut
+        self.last = values.copy(), gradient, self.chicut
 
     def _initial(self, gradient: Floats) -> Floats:
         return self.problem.constraints.project(self.approximate_step(gradient))

@@ -43,6 +43,7 @@ class Solver(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.chicut = 0.0  # the cut under which the gradient of the next solve was summed
 
     @classmethod
     @abstractmethod

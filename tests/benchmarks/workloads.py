@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -131,12 +132,9 @@ def part(name, number, scale):
 
 def write_part(name, number, scale, folder):
     work = WORKLOADS[name]
-    pieces, opener = (
-        part(name, number, scale),
-        (lambda p: gzip.open(p, "wb", 1)) if work.zipped else (lambda p: p.open("wb")),
-    )  # noqa: SIM115
+    pieces, opener = part(name, number, scale), partial(gzip.open, compresslevel=1) if work.zipped else open
     if work.files <= 8:
-        with opener(folder / f"mille{number}.dat") as out:
+        with opener(folder / f"mille{number}.dat", "wb") as out:
             out.writelines(pieces)
         return
     data, starts = b"".join(pieces), [0]
@@ -144,7 +142,7 @@ def write_part(name, number, scale, folder):
         starts.append(starts[-1] + 4 + 4 * int.from_bytes(data[starts[-1] : starts[-1] + 4], "little"))
     cuts = np.array(starts)[np.linspace(0, len(starts) - 1, work.files // 8 + 1).astype(int)]
     for piece in range(work.files // 8):
-        with opener(folder / f"mille{number}-{piece:03}.dat") as out:
+        with opener(folder / f"mille{number}-{piece:03}.dat", "wb") as out:
             out.write(data[cuts[piece] : cuts[piece + 1]])
 
 

@@ -34,7 +34,8 @@ class IndefiniteError(Exception):
 
 
 def batches(items: Counts, flops: Floats | Counts) -> list[Counts]:
-    return np.split(items, np.flatnonzero(np.diff((np.cumsum(flops) - flops) // BATCH_FLOPS)) + 1)
+    before: Floats = np.cumsum(flops, dtype=float) - np.asarray(flops, float)
+    return np.split(items, np.flatnonzero(np.diff(before // BATCH_FLOPS)) + 1)
 
 
 def slices(count: int, size: int = SIDES) -> list[slice]:

@@ -164,8 +164,7 @@ class Records:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Records):
             return NotImplemented
-        pairs = zip(self.__reduce__()[1], other.__reduce__()[1], strict=True)
-        return all(np.array_equal(mine, theirs) for mine, theirs in pairs)
+        return all(map(np.array_equal, self.__reduce__()[1], other.__reduce__()[1]))
 
     def __reduce__(self) -> tuple[type[Records], tuple[NDArray[Any], Indices, Counts]]:
         return Records, (self._reals, self._ints, self._starts)

@@ -48,6 +48,8 @@ def memory_limit() -> int:
 
 def peak_memory() -> int:
     """Bytes that this process has held at most."""
+    with suppress(OSError, IndexError):  # ru_maxrss would include the peak of the process that started this one
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

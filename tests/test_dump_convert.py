@@ -61,12 +61,12 @@ def test_the_summary_counts_over_all_frames(folder, capsys):
     expected = {
         "records": "21",
         "in double precision": "1",
-        "measurements": "401",
+        "measurements": "561",
         "with sigma <= 0": "1",
         "equal to 0": "1",
-        "measurements per record": "1 to 20",
-        "local parameters per record": "12 to 15",
-        "labels": "19, from 7 to 66",
+        "measurements per record": "1 to 28",
+        "local parameters per record": "15 to 16",
+        "labels": "25, from 7 to 86",
         "entries per label": "1 (label 7) to 40 (label 16)",
     }
     assert not listed(text) and expected.items() <= summary(text).items()

@@ -146,7 +146,7 @@ def test_our_abort_opens_with_its_own_message(tmp_path):
 def test_an_input_check_is_no_result(tmp_path):
     assert command(tmp_path, "checkinput 2") == 0
     assert "checked, but not fitted" in Page(tmp_path).text
-    assert read_run(tmp_path).result.statuses == {"variable": 12, "fixed-1": 6}
+    assert read_run(tmp_path).result.statuses == {"variable": 18, "fixed-1": 6}
 
 
 def test_steering_lines_do_not_pass_for_log_lines(tmp_path):

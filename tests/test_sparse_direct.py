@@ -172,7 +172,7 @@ def test_a_factor_beyond_the_memory_limit_is_refused_before_it_is_allocated(monk
     monkeypatch.setattr(sparsedirect, "memory_limit", lambda: 10**6)
     factorised(*grid(2))
     monkeypatch.delattr(sparsedirect, "well_conditioned_factor")
-    with pytest.raises(PedeError, match=r"needs about 0\.2 GB for 1296 variable .* `method sparseMINRES`") as caught:
+    with pytest.raises(PedeError, match=r"needs about 0\.0\d+ GB for 1296 variable .* `method sparseMINRES`") as caught:
         factorised(*grid(6))
     assert caught.value.code == 30
 

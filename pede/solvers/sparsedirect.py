@@ -132,8 +132,8 @@ class SparseDirect(Solver):
         if needed > limit:
             raise PedeError(
                 Code.OUT_OF_MEMORY,
-                f"method sparsePARDISO needs about {needed / 1e9:.1f} GB for {analysis.size} variable parameters, "
-                f"{8e-9 * analysis.elements:.1f} GB of it for the factor, but the job may use {limit / 1e9:.1f} GB. "
+                f"method sparsePARDISO needs about {needed / 1e9:.3g} GB for {analysis.size} variable parameters, "
+                f"{8e-9 * analysis.elements:.3g} GB of it for the factor, but the job may use {limit / 1e9:.3g} GB. "
                 f"Give it more memory, or use `method sparseMINRES`, which needs little more than the "
                 f"{matrix.data.nbytes / 1e9:.2f} GB of the matrix.",
             )

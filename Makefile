@@ -20,6 +20,7 @@ $(VENV)/installed: $(COMPILED) | $(BIN)/python
 
 $(VENV)/tools: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
+	$(BIN)/python -m compileall -q pede
 	touch $(VENV)/installed $@
 
 demo: $(VENV)/installed

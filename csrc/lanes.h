@@ -18,7 +18,7 @@ typedef struct {
     double *x;                                    /* per local derivative */
     double *factor;                               /* envelope of L, with 1/D on the diagonal */
     double *inverse;                              /* envelope of the inverse, for pulls */
-    double *q, *scratch;                          /* per local parameter */
+    double *q, *diagonal, *scratch;               /* per local parameter; the diagonal is that of Gamma */
     int32_t *column;                              /* per local parameter, one lane only */
     double failed[LANES];   /* row, from 1, of the first pivot that was too small; else 0 */
     double chi2[LANES];     /* S: by the function of the last local iteration */

@@ -90,18 +90,36 @@ static void NAME(normal_equations)(const Pack *pack, int kind, Lanes *work)
     }
 }
 
+/* Pivot i is v' Gamma v for v = L'^-1 e_i, so it carries rounding of about eps sum v_k^2 Gamma_kk. That can be far
+ * above 16 eps Gamma_ii, and would let a singular record pass by chance. Marks the lanes where it is no more. */
+static void NAME(test_small_pivot)(const Pack *pack, int i, const vec *pivot, Lanes *work)
+{
+    double *direction = work->scratch;
+    vec rounding[NV];
+    memset(direction, 0, sizeof(vec) * NV * i);
+    EACH AT(direction, i)[v] = splat(1.0), rounding[v] = splat(0.0);
+    for (int k = i; k >= 0; k--) {
+        EACH rounding[v] += AT(direction, k)[v] * AT(direction, k)[v] * AT(work->diagonal, k)[v];
+        for (int j = pack->first[k]; j < k; j++)
+            EACH AT(direction, j)[v] -= AT(work->factor, pack->rows[k] + j)[v] * AT(direction, k)[v];
+    }
+    EACH {
+        const mask lost = ~(mask)(pivot[v] > larger(0x1p-51 * rounding[v], 0x1p-48 * AT(work->diagonal, i)[v]));
+        AT(work->failed, 0)[v] = choose(lost & (mask)(AT(work->failed, 0)[v] == 0.0), splat(i + 1), AT(work->failed, 0)[v]);
+    }
+}
+
 /* Gamma = L D L' within the envelope, row by row, and q = L^-1 q.
  * With t_j = L_ij D_j:  t_j = Gamma_ij - sum_k<j t_k L_jk,  D_i = Gamma_ii - sum_j t_j L_ij. */
 static void NAME(factorise)(const Pack *pack, Lanes *work)
 {
     const int32_t *first = pack->first, *rows = pack->rows;
     double *factor = work->factor, *q = work->q, *t = work->scratch;
-    vec failed[NV];
-    EACH failed[v] = AT(work->failed, 0)[v];
+    double *diagonal = work->diagonal;
     for (int i = 0, locals = pack->locals; i < locals; i++) {
         vec *line = AT(factor, rows[i]), start[NV], pivot[NV], right[NV];
         const int from = first[i];
-        EACH pivot[v] = start[v] = AT(line, i)[v];
+        EACH pivot[v] = start[v] = AT(diagonal, i)[v] = AT(line, i)[v];
         EACH right[v] = AT(q, i)[v];
         for (int j = from; j < i; j++) {
             const vec *other = AT(factor, rows[j]);
@@ -117,14 +135,19 @@ static void NAME(factorise)(const Pack *pack, Lanes *work)
                 right[v] -= l * AT(q, j)[v];
             }
         }
+        mask small = {0};
         EACH {
-            const mask good = (mask)(pivot[v] > 0x1p-48 * start[v]); /* 16 eps; false for NaN and infinity */
-            failed[v] = choose(good | (mask)(failed[v] > 0.0), failed[v], splat(i + 1));
+            /* The comparison is false for NaN and infinity too */
+            small |= ~(mask)(pivot[v] > 0x1p-32 * start[v]) & (mask)(AT(work->failed, 0)[v] == 0.0);
             AT(line, i)[v] = 1.0 / pivot[v];
             AT(q, i)[v] = right[v];
         }
+        if (__builtin_expect(any(small), 0)) {
+            vec tested[NV]; /* a copy, so that the pivots can stay in registers */
+            EACH tested[v] = pivot[v];
+            NAME(test_small_pivot)(pack, i, tested, work);
+        }
     }
-    EACH AT(work->failed, 0)[v] = failed[v];
 }
 
 /* q = L'^-1 D^-1 q, then z = y - x q */

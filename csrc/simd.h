@@ -20,6 +20,7 @@ INLINE vec choose(mask where, vec a, vec b) { return _mm256_blendv_pd(b, a, (vec
 INLINE vec root(vec a) { return _mm256_sqrt_pd(a); }
 INLINE vec widen(const float *a) { return _mm256_cvtps_pd(_mm_loadu_ps(a)); }
 INLINE vec gather(const double *a, const uint16_t *at) { return (vec){a[at[0]], a[at[1]], a[at[2]], a[at[3]]}; }
+INLINE int any(mask where) { return _mm256_movemask_pd((vec)where); }
 /* Both give b if a is NaN. */
 INLINE vec larger(vec a, vec b) { return _mm256_max_pd(a, b); }
 INLINE vec smaller(vec a, vec b) { return _mm256_min_pd(a, b); }
@@ -29,6 +30,7 @@ INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (
 INLINE vec root(vec a) { return (vec){__builtin_sqrt(a[0]), __builtin_sqrt(a[1])}; }
 INLINE vec widen(const float *a) { return (vec){a[0], a[1]}; }
 INLINE vec gather(const double *a, const uint16_t *at) { return (vec){a[at[0]], a[at[1]]}; }
+INLINE int any(mask where) { return (where[0] | where[1]) != 0; }
 INLINE vec larger(vec a, vec b) { return choose((mask)(a > b), a, b); }
 INLINE vec smaller(vec a, vec b) { return choose((mask)(a < b), a, b); }
 #endif

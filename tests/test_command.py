@@ -6,6 +6,7 @@ import resource
 import signal
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 from commandline import COMMAND, Outcome, fit, make_job, run, run_process, tracks
@@ -250,4 +251,5 @@ def test_a_small_fit_imports_nothing_slow(tmp_path):
     done = subprocess.run([COMMAND[0], "-X", "importtime", *COMMAND[1:]], cwd=tmp_path, capture_output=True, text=True)
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "numpy" in loaded
-    assert not loaded & {"scipy", "tqdm", "numpy.ma", "matplotlib", "pede.selftest"}
+    assert not loaded & {"scipy", "tqdm", "matplotlib", "pede.selftest"}
+    assert "numpy.ma" not in loaded or version("numpy").startswith("1.")  # which always loads it

@@ -158,6 +158,20 @@ def test_classes_of_failed_fits(tmp_path):
     assert sums.gradient.tolist() == [0.0]
 
 
+def test_a_singular_record_never_passes_by_rounding(instruction_set, tmp_path):
+    """A broken line with one hit is free to turn, and its last pivot is rounding from all the kinks."""
+    rng, records = np.random.default_rng(6), []
+    for hits in [1] * 200 + [2] * 200:
+        g = 2.0 ** rng.integers(-3, 3, 30)
+        kinks = [[(k + 1, g[k]), (k + 2, -g[k] - g[k + 1]), (k + 3, g[k + 1])] for k in range(28)]
+        seen = [[(1 + 29 * (k % hits), 1.0)] for k in range(4)]
+        records.append([(0.0, rng.uniform(0.01, 1), local, [(1, 1.0)]) for local in seen + kinks])
+    store, census = open_store(tmp_path, twin.encode(records))
+    details = np.zeros((400, 33))
+    store.loop(Layout(census.labels, np.ones(1, bool)), request_for(np.zeros(1), Cuts()), details=details)
+    assert details[:, 0].tolist() == [0] * 200 + [-1] * 200
+
+
 @pytest.mark.parametrize("mirrored", [False, True])
 def test_border_and_band_are_recognised(tmp_path, mirrored):
     def index(i):

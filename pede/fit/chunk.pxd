@@ -60,6 +60,7 @@ cdef extern from "lanes.h" nogil:
         double* factor
         double* inverse
         double* q
+        double* diagonal
         double* scratch
         int32_t* column
         double failed[8]

@@ -30,13 +30,13 @@ def solve_envelopes(const int32_t[::1] first, double[:, ::1] elements, double[:,
     cdef int32_t[::1] column = np.empty(size, np.int32)
     cdef int64_t[::1] failed = np.empty(count, np.int64)
     cdef double[:, :, ::1] matrices = np.empty((2, elements.shape[1], width))
-    cdef double[:, :, ::1] lists = np.empty((2, size, width))
+    cdef double[:, :, ::1] lists = np.empty((3, size, width))
     cdef Pack pack
     cdef Lanes work
     memset(&pack, 0, sizeof(Pack))
     pack.locals, pack.envelope, pack.first, pack.rows = size, elements.shape[1], &first[0], &rows[0]
     work.factor, work.inverse, work.column = &matrices[0, 0, 0], &matrices[1, 0, 0], &column[0]
-    work.q, work.scratch = &lists[0, 0, 0], &lists[1, 0, 0]
+    work.q, work.diagonal, work.scratch = &lists[0, 0, 0], &lists[1, 0, 0], &lists[2, 0, 0]
     with nogil:
         while start < count:
             for lane in range(width):

@@ -201,7 +201,7 @@ cdef class DataLoop:
         self.by_file = np.zeros((len(request.weights), 9))
         self.extremes = np.array([[-np.inf, 0]] * 3)
         self.moments = np.array([[0, 0, np.inf, -np.inf]] * HISTOGRAMS)
-        self.lane_sizes = np.zeros(10, np.int64)
+        self.lane_sizes = np.zeros(11, np.int64)
         self.make_workspaces(histograms)
 
     cdef make_workspaces(self, histograms):
@@ -232,7 +232,7 @@ cdef class DataLoop:
             locals = max(locals, tasks[i].chunk.max_locals)
         envelope = max(min(envelope, WIDE_ENVELOPE), (envelope + 1) // 2)
         inverse = envelope if self.pulls or self.monitors else 1
-        sizes = 8 * np.array([equations] * 5 + [derivatives, envelope, inverse, locals, locals])  # as in Lanes
+        sizes = 8 * np.array([equations] * 5 + [derivatives, envelope, inverse] + [locals] * 3)  # as in Lanes
         if (sizes <= self.lane_sizes).all():
             return
         self.lane_sizes = sizes = np.maximum(sizes, self.lane_sizes)
@@ -240,7 +240,7 @@ cdef class DataLoop:
         for thread in range(self.threads):
             block, at = self.lane_storage[thread], 0
             arrays = &self.spaces[thread].lanes.inverse_sigma
-            for i in range(10):
+            for i in range(11):
                 arrays[i] = &block[at]
                 at += sizes[i]
             self.spaces[thread].lanes.column = <int32_t*>&block[at]

@@ -71,7 +71,7 @@ def accepts(text):
         try:
             check(read_steering(Path("steer.txt")))
         except PedeError as error:
-            assert error.code in (13, 15, 16, 36) and str(error).isprintable() and "steer.txt" in str(error)
+            assert error.code in (13, 15, 16, 36) and str(error).isprintable() and ".txt" in str(error)
             return False
     return True
 

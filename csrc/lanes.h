@@ -56,15 +56,43 @@ typedef struct {
     void (*tally)(const Pack *, const double *values, int has_globals, const int32_t *rows, const Tally *, Moments *);
 } Kernels;
 
-/* Dense row operations for the matrix update of one record. Rows are made of cells of four doubles. */
+/* One fitted record: lane `lane` of `work`, which is lane `first + lane` of its pack. */
 typedef struct {
-    /* B = Gamma^-1 B, for the factor in `lane`; B has one row of `cells` cells per local parameter */
-    void (*solve)(const Pack *, const Lanes *, int width, int lane, double *b, int cells);
-    /* out = sum of weights[k] * (row rows[k] of b), over the first `used` cells */
-    void (*combine)(double *out, int used, const double *b, int cells, const int32_t *rows, const double *weights,
-                    int count);
-    /* the cell at target + places[c] += value * cell c of source */
-    void (*scatter)(double *target, const int32_t *places, const double *source, int cells, double value);
+    const Pack *pack;
+    const Lanes *work;
+    int width, first, lane;
+    const int32_t *variables; /* by id: the index among the variable parameters, or -1 */
+    double weight;            /* of its file */
+} Fitted;
+
+/* The derivatives, over sigma, of one equation by the up to four parameters of one cell */
+typedef struct {
+    double g[4];
+    int32_t cell, line;
+    int64_t at; /* where the row of H of its line begins */
+} Piece;
+
+/* An equation that has variable parameters */
+typedef struct {
+    int32_t equation;
+    int32_t start, end; /* its pieces */
+    int32_t used;       /* cells in its row of H */
+    int64_t at;
+} Line;
+
+/* Row operations for the matrix update; see pede/fit/mupdat.pyx. Rows are made of cells of four doubles. */
+typedef struct {
+    /* B = Gamma^-1 B, or for a weight other than 0, B = sqrt(weight/D) L^-1 B; one row per local parameter */
+    void (*solve)(const Fitted *, double *b, int cells, int stride, double weight);
+    /* the rows of H = W (G - X Gamma^-1 X' W G); `b` is scratch for `cells` cells per local parameter */
+    void (*project)(const Fitted *, const Line *, int count, const Piece *, int cells, double *b, double *h);
+    /* the rows of H = M G, for pieces sorted by cell */
+    void (*expand)(const Line *, int count, const Piece *, const int32_t *starts, const double *m, int stride, double *h);
+    /* the rows of one cell += weight G' H over its pieces; cell c of H goes to column places[c] */
+    void (*scatter)(double *data, const int64_t *row_starts, const Piece *, int count, const double *h,
+                    const int32_t *places, int cells, double weight);
+    /* the lower triangle of a dense matrix -= Z' Z, for `count` rows of Z */
+    void (*subtract_squares)(double *data, const int64_t *row_starts, int size, const double *z, int count, int stride);
 } RowKernels;
 
 typedef struct {

@@ -9,13 +9,19 @@ cdef class PairBits:
     cdef void mark(self, const int32_t* groups, int64_t count) noexcept nogil
 
 
-cdef inline int64_t find_block(const int32_t* columns, int64_t count, int32_t wanted) noexcept nogil:
-    """The place of `wanted` in a row's rising list of column groups, or -1."""
-    cdef int64_t low = 0, half
-    if wanted < count and columns[wanted] == wanted:  # large structures come first and couple to everything
-        return wanted
-    while count > 1:
-        half = count >> 1
-        low += half * (columns[low + half] <= wanted)
-        count -= half
-    return low if columns[low] == wanted else -1
+cdef inline void find_blocks(const int32_t* columns, int64_t length, const int32_t* wanted, int64_t count,
+                             int32_t* places) noexcept nogil:
+    """Where each of `wanted` is in a row's rising list of column groups, or -1.
+
+    The binary searches advance side by side, so that their cache misses overlap.
+    """
+    cdef int64_t i, half
+    for i in range(count):
+        places[i] = 0
+    while length > 1:
+        half = length >> 1
+        for i in range(count):
+            places[i] += half & -<int64_t>(columns[places[i] + half] <= wanted[i])
+        length -= half
+    for i in range(count):
+        places[i] |= -<int32_t>(columns[places[i]] != wanted[i])

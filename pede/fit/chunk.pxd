@@ -86,10 +86,29 @@ cdef extern from "lanes.h" nogil:
         void (*pulls)(const Pack*, Lanes*) noexcept nogil
         void (*tally)(const Pack*, const double*, int, const int32_t*, const Tally*, Moments*) noexcept nogil
 
+    ctypedef struct Fitted:
+        const Pack* pack
+        const Lanes* work
+        int width, first, lane
+        const int32_t* variables
+        double weight
+
+    ctypedef struct Piece:
+        double g[4]
+        int32_t cell, line
+        int64_t at
+
+    ctypedef struct Line:
+        int32_t equation, start, end, used
+        int64_t at
+
     ctypedef struct RowKernels:
-        void (*solve)(const Pack*, const Lanes*, int, int, double*, int) noexcept nogil
-        void (*combine)(double*, int, const double*, int, const int32_t*, const double*, int) noexcept nogil
-        void (*scatter)(double*, const int32_t*, const double*, int, double) noexcept nogil
+        void (*solve)(const Fitted*, double*, int, int, double) noexcept nogil
+        void (*project)(const Fitted*, const Line*, int, const Piece*, int, double*, double*) noexcept nogil
+        void (*expand)(const Line*, int, const Piece*, const int32_t*, const double*, int, double*) noexcept nogil
+        void (*scatter)(double*, const int64_t*, const Piece*, int, const double*, const int32_t*, int,
+                        double) noexcept nogil
+        void (*subtract_squares)(double*, const int64_t*, int, const double*, int, int) noexcept nogil
 
     ctypedef struct InstructionSet:
         const char* name

@@ -21,6 +21,7 @@ from .chunk cimport (
     TALLY_BINS,
     TALLY_ROW,
     ChunkHead,
+    Fitted,
     InstructionSet,
     Kernels,
     Lanes,
@@ -192,7 +193,6 @@ cdef class DataLoop:
         self.builds_matrix, self.has_details = matrix is not None, details is not None
         if self.builds_matrix:
             self.update = MatrixUpdate(matrix, threads)
-            self.update.use(self.kernels.rows)
         if self.has_details:
             self.details = details
         self.gradient = np.zeros(layout.ntgb + 1)
@@ -371,7 +371,7 @@ cdef class DataLoop:
             kernels.gradient(pack, first, self.last_kind, accepted, work, task.gradient)
         for lane in range(lanes if self.builds_matrix else 0):
             if accepted >> lane & 1:
-                self.update.stage(slot, pack, work, kernels.width, first, lane, space.variables, task.weight)
+                self.update.add(slot, Fitted(pack, work, kernels.width, first, lane, space.variables, task.weight))
 
     cdef inline int deficit(self, const Pack* pack, const Lanes* work, int lane, int width) noexcept nogil:
         """Why the fit in `lane` failed: an undetermined local index or a negative cause. 0 if it did not."""

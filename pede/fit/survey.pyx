@@ -5,7 +5,7 @@ import numpy as np
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
 
-from ..mpbits cimport PairBits, find_block
+from ..mpbits cimport PairBits, find_blocks
 from ..mpdef cimport count_up, count_up_32
 from .chunk cimport ChunkHead, Pack, open_pack, real_at
 from .layout cimport Layout, drain_bits
@@ -122,7 +122,7 @@ cdef class Couplings(Survey):
         self.group_of = np.repeat(np.arange(count, dtype=np.int32), np.diff(groups))
         # Rows are padded so that threads share no cache line
         self.marked = np.zeros((threads, count // 64 + 9), np.uint64)
-        self.found = np.empty((threads, min(count, IDS) + 16), np.int32)
+        self.found = np.empty((threads, 2 * min(count, IDS) + 16), np.int32)
         self.reaches = np.zeros((threads, count + 16), np.int32)
         self.widest = np.zeros((threads, 8), np.int64)
         if self.counts:
@@ -174,13 +174,13 @@ cdef class Couplings(Survey):
         if self.marks:
             self.bits.mark(found, count)
         if self.counts:
-            self.count_pairs(found, count)
+            self.count_pairs(found, count, found + count)
 
-    cdef void count_pairs(self, const int32_t* found, int32_t count) noexcept nogil:
-        cdef int64_t a, b, start, place
+    cdef void count_pairs(self, const int32_t* found, int32_t count, int32_t* places) noexcept nogil:
+        cdef int64_t a, b, start
         for a in range(count):
             start = self.starts[found[a]]
+            find_blocks(&self.columns[start], self.starts[found[a] + 1] - start, found, a + 1, places)
             for b in range(a + 1):
-                place = find_block(&self.columns[start], self.starts[found[a] + 1] - start, found[b])
-                if place >= 0:
-                    count_up_32(&self.block_counts[start + place])
+                if places[b] >= 0:
+                    count_up_32(&self.block_counts[start + places[b]])

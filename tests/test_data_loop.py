@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pede.fit import census as counts
-from pede.fit import loopsums
+from pede.fit import loopsums, mupdat
 from pede.fit.layout import Layout
 from pede.fit.loop2 import record_groups
 from pede.fit.loopbf import chi2_limit
@@ -90,9 +90,23 @@ def test_detectors(instruction_set, tmp_path, name):
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse"])
-def test_threads_share_a_large_matrix(tmp_path, storage):
+def test_threads_share_a_matrix(instruction_set, tmp_path, monkeypatch, storage):
+    monkeypatch.setattr(mupdat, "COPIES_BYTES", 0)
     rng = np.random.default_rng(5)
-    check_against_twin(tmp_path, twin.encode(random_records(rng, 260, labels=1500)), Cuts(), storage, 3, rng)
+    check_against_twin(tmp_path, twin.encode(random_records(rng, 700, labels=600)), Cuts(), storage, 3, rng)
+
+
+@pytest.mark.parametrize(("equations", "per_equation"), [(90, 1), (9, 25)])
+def test_records_that_are_long_or_wide(instruction_set, tmp_path, equations, per_equation):
+    """The update solves for one column per parameter in the first case, and per equation in the second."""
+    rng = np.random.default_rng(1)
+
+    def equation(e):
+        local = list(enumerate(rng.normal(size=3), 1)) if e % 7 else []
+        return (rng.normal(), 1.0, local, [(int(label), rng.normal()) for label in rng.integers(1, 600, per_equation)])
+
+    records = [[equation(e) for e in range(equations)] for _ in range(30)]
+    check_against_twin(tmp_path, twin.encode(records), Cuts(3), "sparse", 2, rng)
 
 
 def test_a_large_local_fit(instruction_set, tmp_path):

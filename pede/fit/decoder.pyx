@@ -3,6 +3,7 @@
 import numpy as np
 
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport qsort
 from libc.string cimport memcmp, memcpy, memset
 
 from ..mpdef cimport LabelSlot, find_label, mix_bits
@@ -27,6 +28,7 @@ cdef enum:
     MAX_IDS = 65535
     SPECTRUM = 1 << 19  # larger numbers are counted in the last place
     NAMED_FAULTS = 5
+    CACHED_LABELS = 512  # the matrix of so few stays in cache in any order of the records
 
 
 cdef struct LabelCounts:
@@ -54,13 +56,35 @@ cdef struct Pattern:
 cdef struct Member:
     Record record
     int64_t equations_at, ids_at
-    int32_t position
+    int32_t position, pattern
 
 
 cdef struct PackPlan:
     int32_t pattern, lanes, globals
     int32_t members[8]
     int64_t ends_at
+
+
+cdef inline uint64_t place_in_detector(const Record* record, const Equation* equations, int32_t count) noexcept nogil:
+    """The highest label of a measurement in the outer part of the track: typically one of its module.
+
+    Records fitted in this order update the same parts of the matrix in turn, which then stay in cache.
+    """
+    cdef int32_t e, i, skipped = 0, label = 0
+    for e in range(count):
+        skipped += equations[e].end > equations[e].sigma + 1
+    skipped = 2 * skipped // 3
+    for e in range(count):
+        skipped -= equations[e].end > equations[e].sigma + 1
+        if skipped < 0:
+            for i in range(equations[e].sigma + 1, equations[e].end):
+                label = max(label, record.ints[i])
+            break
+    return label
+
+
+cdef int compare_keys(const void* one, const void* other) noexcept nogil:
+    return ((<uint64_t*>one)[0] > (<uint64_t*>other)[0]) - ((<uint64_t*>one)[0] < (<uint64_t*>other)[0])
 
 
 ctypedef fused Real:
@@ -123,6 +147,7 @@ cdef class Decoder:
     cdef ChunkHead head
     cdef int32_t* chunk_labels
     cdef Member* members
+    cdef uint64_t* order  # place in the detector, then member
     cdef Equation* equations
     cdef uint16_t* ids
     cdef int32_t* keys
@@ -155,6 +180,7 @@ cdef class Decoder:
         """Size the work arrays for the worst that `size` bytes can hold. Untouched pages cost nothing."""
         cdef int64_t entries = size // 8 + 1, labels = self.known + min(entries, MAX_IDS), i
         self.members = <Member*>self.array("members", records * sizeof(Member))
+        self.order = <uint64_t*>self.array("order", 8 * records)
         self.equations = <Equation*>self.array("equations", (entries // 2 + 1) * sizeof(Equation))
         self.global_ends = <int32_t*>self.array("global ends", 2 * entries)
         self.ids = <uint16_t*>self.array("ids", 2 * entries)
@@ -198,6 +224,7 @@ cdef class Decoder:
                         named[damaged][0], named[damaged][1] = position, outcome
                     damaged += 1
                 position += 1
+            self.form_packs()
             size = self.plan()
         chunk = None
         if self.head.records:
@@ -241,10 +268,14 @@ cdef class Decoder:
                 return -1
             if labels > MAX_IDS and self.too_many_labels(&record, equations, count):
                 return Fault.TOO_MANY_LABELS
-        self.members[self.head.records] = Member(record, self.equations_used, self.ids_used, position)
+        cdef Pattern* pattern = self.find_pattern(&record, equations, count)
+        cdef int32_t member = self.head.records
+        self.members[member] = Member(record, self.equations_used, self.ids_used, position, pattern - self.patterns)
+        self.order[member] = place_in_detector(&record, equations, count) << 32 | member
+        self.head.records += 1
         self.equations_used += count
         self.count_labels(&record, equations, count, mix_bits(serial + 1))
-        self.join_pack(&record, self.find_pattern(&record, equations, count))
+        self.count_record(&record, pattern)
         return Fault.SOUND
 
     cdef bint too_many_labels(self, const Record* record, const Equation* equations, int32_t count) noexcept nogil:
@@ -347,17 +378,8 @@ cdef class Decoder:
         self.spectra[4 * number + row] += 1
         self.widest = max(self.widest, number)
 
-    cdef void join_pack(self, const Record* record, Pattern* pattern) noexcept nogil:
+    cdef void count_record(self, const Record* record, const Pattern* pattern) noexcept nogil:
         cdef const PatternHead* head = <PatternHead*>(self.pattern_heads + pattern.head_at)
-        cdef PackPlan* pack
-        if pattern.open_pack < 0 or self.packs[pattern.open_pack].lanes == LANES:
-            pattern.open_pack = self.head.packs
-            self.packs[self.head.packs].pattern, self.packs[self.head.packs].lanes = pattern - self.patterns, 0
-            self.head.packs += 1
-        pack = self.packs + pattern.open_pack
-        pack.members[pack.lanes] = self.head.records
-        pack.lanes += 1
-        self.head.records += 1
         if record.is_double:
             self.head.real_size = 8
         self.totals.sound += 1
@@ -372,6 +394,23 @@ cdef class Decoder:
         if head.locals:
             self.count_in_spectrum(2, head.locals)
             self.count_in_spectrum(3, head.equations - head.locals)
+
+    cdef void form_packs(self) noexcept nogil:
+        cdef int32_t i, member
+        cdef Pattern* pattern
+        cdef PackPlan* pack
+        if self.head.ids > CACHED_LABELS:
+            qsort(self.order, self.head.records, 8, compare_keys)
+        for i in range(self.head.records):
+            member = <uint32_t>self.order[i]
+            pattern = self.patterns + self.members[member].pattern
+            if pattern.open_pack < 0 or self.packs[pattern.open_pack].lanes == LANES:
+                pattern.open_pack = self.head.packs
+                self.packs[self.head.packs].pattern, self.packs[self.head.packs].lanes = pattern - self.patterns, 0
+                self.head.packs += 1
+            pack = self.packs + pattern.open_pack
+            pack.members[pack.lanes] = member
+            pack.lanes += 1
 
     cdef int64_t plan(self) noexcept nogil:
         """Pad each equation of a pack to its longest list of globals; returns the size of the chunk."""

@@ -29,11 +29,14 @@ from .lanes cimport lane_kernels
 from .writecache cimport Cells, Staged, WriteCache, cells_of, pieces_of, reserve, stage
 
 from ..matrix import TILE, SparseMatrix, aligned_zeros
+from ..resources import memory_limit
+
+# Cores exchange data slowly, so each thread gets a copy of the matrix if all copies take no more than this.
+COPIES_BYTES = 256 << 20
 
 
 cdef enum:
     CACHE_BYTES = 2 << 20  # the caches of all threads should stay in the last-level cache
-    PRIVATE_ELEMENTS = 1 << 19
     STACK_ROWS = 64
 
 
@@ -54,7 +57,8 @@ cdef class MatrixUpdate:
         self.cell_of = np.repeat(np.arange(cells, dtype=np.int32), np.diff(matrix.cells, append=matrix.size))
         self.cells = Cells(&self.cell_of[0], &self.cell_starts[0])
         self.sparse = isinstance(matrix, SparseMatrix)
-        self.shared = slots > 1 and len(matrix.data) > PRIVATE_ELEMENTS
+        copies = (slots - 1) * matrix.data.nbytes
+        self.shared = copies > COPIES_BYTES or (copies > COPIES_BYTES // 8 and copies > memory_limit() // 16)
         self.cell_groups = matrix.group_of[matrix.cells] if self.sparse else np.arange(cells, dtype=np.int32)
         self.owners = np.asarray(self.cell_groups) % np.int32(slots if self.shared else 1)
         if self.sparse:

@@ -24,7 +24,7 @@ from .survey import Couplings, FirstLabels, Recount, Survey
 
 BATCH_BYTES = 48 << 20  # per thread: long enough to balance the threads, short enough to answer Ctrl-C
 BATCH_CHUNKS = 1024
-RECORD_BUDGET = 10**9
+RECORD_BUDGET = 8 * 10**8  # with the batch that is mapped from scratch and the reading buffers, about 1 GB
 
 Progress = Callable[[int, int], None]
 

@@ -46,6 +46,12 @@ static void NAME(load)(const Pack *pack, int lane, const double *values, const d
 INLINE void NAME(add_equation)(const int count, const int32_t *columns, const int32_t *rows, const vec *x,
                                const vec *omega, const vec *y, double *matrix, double *right)
 {
+    int32_t held[8]; /* the stores below might alias `columns`, for all that the compiler knows */
+    if (__builtin_constant_p(count)) {
+        for (int a = 0; a < count; a++)
+            held[a] = columns[a];
+        columns = held;
+    }
     for (int a = 0; a < count; a++) {
         const int row = columns[a];
         vec *line = AT(matrix, rows[row]), weighted[NV];
@@ -79,14 +85,13 @@ static void NAME(normal_equations)(const Pack *pack, int kind, Lanes *work)
             EACH omega[v] = huber_weight(AT(z, e)[v]);
         else
             EACH omega[v] = cauchy_weight(AT(z, e)[v]);
-        if (count == 1)
-            NAME(add_equation)(1, columns, rows, x, omega, y, matrix, right);
-        else if (count == 2)
-            NAME(add_equation)(2, columns, rows, x, omega, y, matrix, right);
-        else if (count == 3)
-            NAME(add_equation)(3, columns, rows, x, omega, y, matrix, right);
-        else
+#define UNROLLED(n) case n: NAME(add_equation)(n, columns, rows, x, omega, y, matrix, right); break;
+        switch (count) {
+            UNROLLED(1) UNROLLED(2) UNROLLED(3) UNROLLED(4) UNROLLED(5) UNROLLED(6) UNROLLED(7)
+        default:
             NAME(add_equation)(count, columns, rows, x, omega, y, matrix, right);
+        }
+#undef UNROLLED
     }
 }
 

@@ -120,6 +120,9 @@ INLINE void scatter_to(const int rows, double *const *targets, const double *by_
     double *target[4];
     for (int r = 0; r < rows; r++)
         first[r] = splat(by_one[r]), second[r] = splat(by_two[r]), target[r] = targets[r];
+    for (int c = cells - 1; c >= 0; c--) /* the far cells are cold; this overlaps more misses than the loop below */
+        for (int r = 0; r < rows; r++)
+            __builtin_prefetch(target[r] + places[c], 1);
     for (int c = 0; c < cells; c++) {
         const int32_t place = places[c];
         IN_CELL {

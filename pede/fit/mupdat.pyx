@@ -23,7 +23,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from ..mpbits cimport find_blocks
+from ..mpbits cimport Search, find_blocks
 from .chunk cimport Fitted, Pack, real_at
 from .lanes cimport lane_kernels
 from .writecache cimport Cells, Staged, WriteCache, cells_of, pieces_of, reserve, stage
@@ -195,39 +195,47 @@ cdef class MatrixUpdate:
 
     cdef const int32_t** locate(self, WriteCache* own, const int32_t* cells, int count, int owner) noexcept nogil:
         """For each owned cell, where in its rows the cells up to it lie; the spare cell for those not stored."""
-        cdef int64_t a, b, start, group_count = 0
-        cdef int32_t group
-        if not reserve(own, &own.tables, <int64_t>count * (24 + (2 * (count + 1) if self.sparse else 0)), 0):
+        cdef int64_t a, b, start, group_count = 0, rows = 0
+        cdef int32_t group, place
+        cdef int64_t size = <int64_t>count * (20 + sizeof(Search) + (4 * (count + 1) if self.sparse else 0))
+        if not reserve(own, &own.tables, size, 0):
             return NULL
         cdef const int32_t** tables = <const int32_t**>own.tables.data
-        cdef int32_t* within = <int32_t*>(tables + count)  # by cell: its first column, in a sparse matrix within its group
+        cdef Search* searches = <Search*>(tables + count)
+        cdef int32_t* within = <int32_t*>(searches + count)  # by cell: its first column (within its group, if sparse)
         cdef int32_t* ranks = within + count  # and the rank of that group
         cdef int32_t* groups = ranks + count
-        cdef int32_t* places = groups + count
-        cdef int32_t* table = places + count
+        cdef int32_t* table = groups + count
+        cdef const int32_t* offsets
         for a in range(count):
             within[a], tables[a] = self.cell_starts[cells[a]], within
         if not self.sparse:
             return tables
         for a in range(count):
             group = self.cell_groups[cells[a]]
-            group_count += not group_count or groups[group_count - 1] != group
-            groups[group_count - 1], ranks[a] = group, group_count - 1
+            if not group_count or groups[group_count - 1] != group:
+                groups[group_count], start = group, self.block_starts[group]
+                group_count += 1
+                if self.owners[cells[a]] == owner:
+                    searches[rows] = Search(&self.columns[start], table, self.block_starts[group + 1] - start,
+                                            group_count)
+                    table += group_count
+                    rows += 1
+            ranks[a] = group_count - 1
             within[a] -= self.groups[group]
+        find_blocks(searches, rows, groups)
         for a in range(count - 1, -1, -1):
             if self.owners[cells[a]] != owner:
                 continue
             if a + 1 < count and ranks[a + 1] == ranks[a]:
                 tables[a] = tables[a + 1]
                 continue
+            rows -= 1
             group = groups[ranks[a]]
-            start = self.block_starts[group]
-            find_blocks(&self.columns[start], self.block_starts[group + 1] - start, groups, ranks[a] + 1, places)
+            offsets = &self.block_offsets[self.block_starts[group]]
             for b in range(a + 1):
-                if places[ranks[b]] < 0:
-                    table[b] = self.widths[group]
-                else:
-                    table[b] = self.block_offsets[start + places[ranks[b]]] + within[b]
+                place = searches[rows].places[ranks[b]]
+                table[b] = self.widths[group] if place < 0 else offsets[place] + within[b]
             tables[a] = table
             table += a + 1
         return tables

@@ -5,7 +5,7 @@ import numpy as np
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
 
-from ..mpbits cimport PairBits, find_blocks
+from ..mpbits cimport PairBits, Search, find_blocks
 from ..mpdef cimport count_up, count_up_32
 from .chunk cimport ChunkHead, Pack, open_pack, real_at
 from .layout cimport Layout, drain_bits
@@ -178,9 +178,11 @@ cdef class Couplings(Survey):
 
     cdef void count_pairs(self, const int32_t* found, int32_t count, int32_t* places) noexcept nogil:
         cdef int64_t a, b, start
+        cdef Search search
         for a in range(count):
             start = self.starts[found[a]]
-            find_blocks(&self.columns[start], self.starts[found[a] + 1] - start, found, a + 1, places)
+            search = Search(&self.columns[start], places, self.starts[found[a] + 1] - start, a + 1)
+            find_blocks(&search, 1, found)
             for b in range(a + 1):
                 if places[b] >= 0:
                     count_up_32(&self.block_counts[start + places[b]])

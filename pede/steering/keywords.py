@@ -142,7 +142,7 @@ SECTIONS: dict[str, list[Keyword]] = {
                 "than the job has CPUs.", [Argument("n", "mthrd", above=0.5), Argument("reading", above=0.5)],
                 rule=rules.threads, off={"mthrdr": INITIAL}),
         Keyword("recordmemory", "Keep so many GB of decoded records in memory and the rest in a scratch file "
-                "(initially 1, or a quarter of the job's limit).",
+                "(initially 0.8, or a quarter of the job's limit).",
                 [real("GB", "record_memory", convert=float, required=True, limits=(0, 1e6))]),
         Keyword("checkpoint", "Save each finished iteration in this folder (default: millepede.checkpoint), and "
                 "resume from it when the same job runs again.", text="[folder]",

@@ -18,7 +18,7 @@ from pede.fit.forms import Rows
 from pede.mpdef import PedeError
 from pede.mpmod import Parameters, Settings, State
 from pede.mpqldec import NullSpace
-from pede.solvers import denseblock, diagonalization, tilecholesky, tileinverse
+from pede.solvers import constraintrows, denseblock, diagonalization, tilecholesky, tileinverse
 from pede.solvers.decomposition import Decomposition
 from pede.solvers.diagonalization import Diagonalization
 from pede.solvers.inversion import Inversion
@@ -38,7 +38,7 @@ def small_tiles():
         patch.setattr(mpnum, "BATCH", 5)
         patch.setattr(bundling, "BUNDLE_ROWS", 4)
         patch.setattr(diagonalization, "SMALL", 45)
-        for module in (tilecholesky, tileinverse, denseblock):
+        for module in (tilecholesky, tileinverse, denseblock, constraintrows):
             patch.setattr(module, "LONGEST", 24)
         yield
 

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pede
+from pede.solvers import constraintrows
 
 import twin
 from jobs import DETECTORS, assert_same_fit, make_job
@@ -111,6 +112,20 @@ def test_pulls_over_many_detectors(tmp_path, name, detectors):
     assert np.std(pulls) == pytest.approx(1, abs=0.15)
     assert abs(np.mean(whitened)) < 4 / np.sqrt(len(whitened))
     assert abs(np.std(whitened) - 1) < 4 / np.sqrt(2 * len(whitened))
+
+
+def test_a_long_chain_of_short_constraints(tmp_path, monkeypatch):
+    monkeypatch.setattr(constraintrows, "MANY_ROWS", 3)
+    monkeypatch.setattr(constraintrows, "SPARSE_SHARE", 1.0)
+    monkeypatch.setattr(constraintrows.Orthonormal, "of", None)
+    job = make_job("chamber", 60)
+    chain = [(1e-3, {label: 1.0, label + 10: -0.5}) for label in (12, 22, 32, 42)] + [(2e-3, {52: 3.0})]
+    constraints = job.constraints + chain
+    result = job.solve(job.files(tmp_path), constraints=constraints)
+    _, values, covariance, _ = twin.full_fit(job.records, constraints=constraints)
+    np.testing.assert_allclose(result.values, values, atol=1e-10)
+    np.testing.assert_allclose(result.covariance(result.labels), covariance, atol=1e-14)
+    assert result.labels[result.errors == 0].tolist() == [12, 22, 32, 42, 52]
 
 
 def test_file_weight_scales_the_errors(tmp_path):

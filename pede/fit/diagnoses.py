@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
 HUBER_EXPECTATION = 0.9326  # of chi2/ndf for Gaussian errors
 CAUSES = ("with a rank deficit or NaN", "with ndf = 0", "by the huge cut", "by the chi2 or down-weight cut")
+WEAK_MODE = (
+    "That happens along a weak mode, above all under Cauchy weights: find it with `method diagonalization` and "
+    "constrain it, or keep `outlierdownweighting` at 3 or less."
+)
 
 
 def set_ratio(settings: Settings, state: State, last: LoopTotals) -> None:
@@ -102,7 +106,9 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory, media
         parts.append(describe_deficits(settings, state, memory))
     if without_freedom:
         parts.append("A record needs more measurements than local parameters.")
-    if huge + large:
+    if huge + large and sum(row.cut == 1 for row in state.rows) > 1:
+        parts.append(f"Earlier loops passed the same cut, so the fit has diverged. {WEAK_MODE}")
+    elif huge + large:
         ndf = max(last.ndfsum / max(int(last.accepted.sum() + large), 1), 1) if last.ndfsum else 10
         ratio = median / (1 - 2 / (9 * ndf)) ** 3  # from the median of a chi2 distribution to its mean
         if math.isfinite(ratio):
@@ -170,8 +176,7 @@ def explain_course(settings: Settings, report: Reporter) -> None:
     if len(ends) > 1 and ends[iteration] > min(ends.values()) + max(spread, 1e-3 * ends[iteration]):
         report.warn(
             f"The objective rose from {min(ends.values()):.6g} to {ends[iteration]:.6g} by iteration {iteration}. The "
-            "fit may be diverging along a weak mode: constrain it, add `presigma` or `matiter`, or keep "
-            "`outlierdownweighting` at 3 or less."
+            f"fit may be diverging. {WEAK_MODE}"
         )
     if state.not_downhill:
         report.warn(

@@ -72,7 +72,9 @@ def fit(settings: Settings, passes: Passes, report: Reporter) -> None:
 
     parameters = state.parameters
     layout = Layout(parameters.labels, parameters.variable)
-    constraints, priors = table.accepted(bool(settings.iskpec)), Priors(settings, parameters)
+    with blas_threads(state.threads):
+        constraints = table.accepted(bool(settings.iskpec))
+    priors = Priors(settings, parameters)
     labels = parameters.labels[parameters.variable]
     problem = Problem(settings, labels, constraints, state.threads, report, BASE_BYTES + passes.memory())
     state.nagb, state.nfgb = state.nvgb + state.ncgb * (settings.icelim == 0), state.nvgb - state.ncgb

@@ -1,6 +1,6 @@
 """Step and covariance for one dense block C with its constraints A d = e.
 
-Rewrite the constraints as B d = f, with rows of B that are orthonormal when each parameter is measured in
+Rewrite the constraints as B d = f, with rows of B that are (nearly) orthonormal when each parameter is measured in
 units of 1/√Cᵢᵢ. On the constraints, K = C + BᵀB has the same minimum as C; but it is singular only along
 directions that the constraints leave free, and as well conditioned as the eliminated matrix. With
 
@@ -13,56 +13,18 @@ the result of elimination and of Lagrange multipliers alike is
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..fit.forms import Rows
 from ..matrix import DenseMatrix, Triangle
 from ..mpdef import Counts, Floats
+from .constraintrows import rows_of_b
 from .modes import DIRECTIONS_SHOWN
-from .tilecholesky import LONGEST, Progress, own_rows, pieces, row_products, triangular_inverse
+from .tilecholesky import LONGEST, Progress, own_rows, pieces, row_products
 from .tileinverse import Inverse, diagonal_of, unit_rows
 
 CANCELLED = 1e-4  # a variance below this share of Gᵢᵢ is computed again, without the subtraction
 DETERMINED = 1e-12  # a unit vector this close to the span of the constraints lies in it
-
-
-@dataclass
-class Orthonormal:
-    """The rows of B for constraints that share no parameter with the others."""
-
-    rows: slice
-    columns: Counts
-    factors: Floats  # B[rows, columns]
-    transform: Floats  # f = transform · e
-
-    @classmethod
-    def of(cls, constraints: Rows, rows: slice, weights: Floats) -> Orthonormal:
-        chosen = constraints.take(np.arange(rows.start, rows.stop))
-        columns = chosen.used_columns()
-        roots = np.sqrt(weights[columns])
-        scaled = chosen.to_dense(columns) / roots
-        # Householder QR keeps the digits of small rows if the large ones come first
-        order = np.argsort(-np.abs(scaled).max(axis=0), kind="stable")
-        basis, upper = np.linalg.qr(scaled.T[order])
-        scaled.T[order] = basis
-        scaled *= roots
-        return cls(rows, columns, scaled, triangular_inverse(upper.T))
-
-    def add_square(self, panels: list[Floats]) -> None:
-        """K += BᵀB"""
-        first, end = int(self.columns[0]), int(self.columns[-1]) + 1
-        spread = np.zeros((end - first, len(self.factors)))
-        spread[self.columns - first] = self.factors.T
-        for panel in panels:
-            own = own_rows(panel)
-            inside = self.columns[(self.columns >= own.start) & (self.columns < own.stop)]
-            if len(inside):
-                top, bottom = inside[0], inside[-1] + 1
-                target = panel[top - own.start : bottom - own.start, first:bottom]
-                for part in pieces(bottom - first, LONGEST):
-                    target[:, part] += row_products(spread[top - first : bottom - first], spread[part])
 
 
 def usable_weights(diagonal: Floats) -> Floats:
@@ -78,14 +40,14 @@ class DenseBlock:
         self.size = triangle.size
         self.constraints = constraints
         self.weights = usable_weights(diagonal_of(triangle.panels))
-        self.bundles = [Orthonormal.of(constraints, rows, self.weights) for rows in bundles]
+        self.bundles = [rows_of_b(constraints, rows, self.weights) for rows in bundles]
         for bundle in self.bundles:
             bundle.add_square(triangle.panels)
         self.inverse = Inverse(triangle.panels, DIRECTIONS_SHOWN, progress)
         if self.bundles:
             self.response = np.zeros((len(constraints), self.size))  # H
             for bundle in self.bundles:
-                self.response[bundle.rows, bundle.columns] = bundle.factors
+                bundle.copy_to(self.response[bundle.rows])
             self.inverse.multiply(self.response)
             self.schur = Inverse(self._schur_panels())
 
@@ -97,7 +59,7 @@ class DenseBlock:
 
     def _times_b(self, rows: Floats) -> Floats:
         """rows · Bᵀ"""
-        return np.hstack([row_products(rows[:, bundle.columns], bundle.factors) for bundle in self.bundles])
+        return np.hstack([bundle.times(rows) for bundle in self.bundles])
 
     def _responding(self, missing: Floats) -> Floats:
         """missing · S⁻¹H: for each row the cheapest d with B d = missing."""
@@ -108,7 +70,7 @@ class DenseBlock:
         step = self.inverse.multiply(gradient[None].copy())[0]
         for _ in range(2 if self.bundles else 0):  # the second removes the rounding of the first
             missing = discrepancy - self.constraints.times(step)
-            step += self._responding(np.hstack([b.transform @ missing[b.rows] for b in self.bundles])[None])[0]
+            step += self._responding(np.hstack([b.transformed(missing[b.rows]) for b in self.bundles])[None])[0]
         return np.asarray(step)
 
     def variances(self, progress: Progress) -> Floats:
@@ -117,8 +79,7 @@ class DenseBlock:
             return variances
         unconstrained = np.abs(variances)
         for part in pieces(self.size, self.inverse.batch):
-            columns = self.response[:, part].T
-            variances[part] -= np.einsum("ij,ij->i", self.schur.multiply(columns.copy()), columns)
+            variances[part] -= self.schur.squares(self.response[:, part].T)
         doubtful = np.flatnonzero(np.abs(variances) < CANCELLED * unconstrained)
         for part in pieces(len(doubtful), self.inverse.batch):
             rows = self._free_parts(doubtful[part])
@@ -134,9 +95,7 @@ class DenseBlock:
         """Unit vectors less their share in the rows of B, which V annuls only to rounding."""
         rows = unit_rows(indices, self.size)
         for bundle in self.bundles:
-            inside = np.flatnonzero(rows[:, bundle.columns].any(axis=1))
-            shares = bundle.factors[:, np.searchsorted(bundle.columns, indices[inside])].T
-            rows[np.ix_(inside, bundle.columns)] -= shares @ bundle.factors / self.weights[indices[inside], None]
+            bundle.remove_share(rows, indices, self.weights)
         rows[rows**2 @ (1 / self.weights) * self.weights[indices] < DETERMINED**2] = 0.0
         return rows
 

@@ -106,6 +106,11 @@ class Cholesky:
         self._forward(rows, int(rows.any(axis=0).argmax()))
         self._backward(rows)
 
+    def squares(self, rows: Floats) -> Floats:
+        """r K⁻¹ rᵀ = |L⁻¹rᵀ|² for each row r. It overwrites `rows`."""
+        self._forward(rows, int(rows.any(axis=0).argmax()))
+        return np.asarray(np.einsum("ij,ij->i", rows, rows))
+
     def diagonal(self, progress: Progress) -> Floats:
         """(K⁻¹)ᵢᵢ = |L⁻¹eᵢ|², in n³/3 operations and the memory of one panel."""
         if self._diagonal is None:

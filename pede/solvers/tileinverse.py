@@ -102,6 +102,14 @@ class Inverse:
         rows[:, self._empty] = 0.0
         return rows
 
+    def squares(self, rows: Floats) -> Floats:
+        """r G rᵀ for each of at most `batch` rows r."""
+        work = np.array(rows, order="C")
+        work[:, self._empty] = 0.0
+        if isinstance(self._form, Cholesky):
+            return self._form.squares(work)
+        return np.asarray(np.einsum("ij,ij->i", self.multiply(work), rows))
+
     def diagonal(self, progress: Progress) -> Floats:
         form = self._form
         diagonal = form.diagonal(progress).copy() if isinstance(form, Cholesky) else diagonal_of(form.panels)

@@ -42,6 +42,8 @@ class Vertices:
     def __post_init__(self):
         self.module_labels = 10 * np.arange(1, self.modules + 1)[:, None] + np.arange(1, 7)
         self.shifts = 1e-3 * np.random.default_rng(4).standard_normal(self.module_labels.shape)
+        self.shifts[:20] = 0  # the reference
+        self.fixed = self.module_labels[:20].ravel()
         self.constraints = []
 
     def tracks(self, rng, count, outliers=0.0):
@@ -112,7 +114,7 @@ WORKLOADS = {
     "lhc": replace(TRACKER, shape={"layers": 12, "module_width": 3.17}, tracks=1_000_000),
     "rare-patterns": replace(TELESCOPE, detector=Gaps, shape={"planes": 16}, tracks=300_000),
     "doubles": replace(PIXEL, kind="double", zipped=False),
-    "vertices": Workload(Vertices, {}, 4000, "presigma 0.05\n" + PIXEL.options, fastest=LAPACK),
+    "vertices": Workload(Vertices, {}, 4000, PIXEL.options, fastest=LAPACK),
     "constraints": replace(PIXEL, detector=Constrained, fastest=LAPACK + "withLAPACKelimination\n"),
     "3000-files": replace(PIXEL, files=3000),
     "one-gzip": replace(PIXEL, files=1),

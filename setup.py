@@ -39,8 +39,9 @@ class BuildWithOpenMP(build_ext):
 
     def build_extensions(self):
         openmp = ["-fopenmp"] if self.has_openmp() else []
+        added = os.environ.get("PEDE_CFLAGS", "").split()
         for extension in self.extensions:
-            extension.extra_compile_args = FLAGS + openmp + os.environ.get("PEDE_CFLAGS", "").split()
+            extension.extra_compile_args = FLAGS + extension.extra_compile_args + openmp + added
             extension.extra_link_args = openmp
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()

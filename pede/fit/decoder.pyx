@@ -1,3 +1,5 @@
+# distutils: extra_compile_args = -fno-tree-vectorize
+# Its loops are too short to gain from that.
 """Turn frames of binary records into chunks (csrc/chunk.h), and take the census on the way."""
 
 import numpy as np
@@ -103,11 +105,13 @@ cdef inline void copy_lane(const Member* member, const Equation* equations, cons
     cdef Real* local = <Real*>pack.local_derivatives + lane
     cdef Real* glob = <Real*>pack.global_derivatives + lane
     cdef const float* singles = <const float*>record.reals
+    cdef const int32_t* global_ends = pack.global_ends
+    cdef bint has_locals = pack.locals
     for e in range(pack.equations):
         equation = equations[e]
         values[e * lanes + lane] = singles[equation.value] if Real is float else real_of(&record, equation.value)
         sigmas[e * lanes] = singles[equation.sigma] if Real is float else real_of(&record, equation.sigma)
-        if pack.locals:
+        if has_locals:
             for i in range(equation.value + 1, equation.sigma):
                 if Real is float:
                     local[slots[0] * lanes] = singles[i]
@@ -120,7 +124,7 @@ cdef inline void copy_lane(const Member* member, const Equation* equations, cons
             out_ids[j * lanes] = ids[0]
             ids += 1
             j += 1
-        while j < pack.global_ends[e]:
+        while j < global_ends[e]:
             glob[j * lanes] = 0
             out_ids[j * lanes] = 0
             j += 1
@@ -289,37 +293,47 @@ cdef class Decoder:
         with gil:
             return len(np.unique(<int32_t[:found]>labels)) > MAX_IDS
 
-    cdef void count_labels(self, const Record* record, const Equation* equations, int32_t count,
-                           uint64_t record_hash) noexcept nogil:
-        cdef uint16_t* ids = self.ids + self.ids_used
+    cdef int32_t* index_labels(self, const Record* record, const Equation* equations, int32_t count) noexcept nogil:
+        """The index of each label of the record, in the unused end of `keys`."""
+        cdef int32_t* indices = self.keys + self.keys_used
         cdef const int32_t* ints = record.ints
         cdef LabelSlot* table = self.table
-        cdef LabelCounts* all_counts = self.counts
-        cdef int bits = self.table_bits
-        cdef uint32_t chunk = self.chunk_number
-        cdef Record local = record[0]
         cdef LabelSlot* slot
-        cdef LabelCounts* counts
-        cdef uint64_t equation_hash
-        cdef int64_t e, i, negative = 0
+        cdef int bits = self.table_bits
+        cdef int64_t e, i
         for e in range(count):
-            negative += real_of(&local, equations[e].sigma) < 0
-            equation_hash = mix_bits(record_hash + e)
             for i in range(equations[e].sigma + 1, equations[e].end):
                 slot = find_label(table, bits, ints[i])
                 if slot.label == 0:
                     slot[0] = LabelSlot(ints[i], self.known)
                     self.labels[self.known] = ints[i]
                     self.known += 1
-                counts = all_counts + slot.index
-                if counts.chunk != chunk:
-                    counts.chunk, counts.id = chunk, self.head.ids
-                    self.chunk_labels[self.head.ids] = ints[i]
-                    self.head.ids += 1
+                indices[i] = slot.index
+        return indices
+
+    cdef void count_labels(self, const Record* record, const Equation* equations, int32_t count,
+                           uint64_t record_hash) noexcept nogil:
+        cdef const int32_t* indices = self.index_labels(record, equations, count)
+        cdef uint16_t* ids = self.ids + self.ids_used
+        cdef LabelCounts* all_counts = self.counts
+        cdef uint32_t chunk = self.chunk_number
+        cdef Record local = record[0]
+        cdef LabelCounts* counts
+        cdef uint64_t equation_hash = record_hash
+        cdef int64_t e, i, negative = 0
+        for e in range(count):
+            negative += real_of(&local, equations[e].sigma) < 0
+            equation_hash = (equation_hash ^ (equation_hash >> 29)) * 0x9E3779B97F4A7C15ULL
+            for i in range(equations[e].sigma + 1, equations[e].end):
+                counts = all_counts + indices[i]
                 if counts.last_record != record_hash:
                     counts.last_record = record_hash
                     counts.records += 1
                     counts.record_signature += record_hash
+                    if counts.chunk != chunk:
+                        counts.chunk, counts.id = chunk, self.head.ids
+                        self.chunk_labels[self.head.ids] = local.ints[i]
+                        self.head.ids += 1
                 if real_of(&local, i) == 0:
                     counts.zeros += 1
                 counts.entries += 1

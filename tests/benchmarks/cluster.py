@@ -23,10 +23,9 @@ def main():
     parser.add_argument("--repeat", type=int, default=3)
     arguments = parser.parse_args()
     os.chdir(arguments.folder)
-    local = [timed() for _ in range(arguments.repeat)]
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster, Client(cluster) as client:
-        spread = [timed(client=client) for _ in range(arguments.repeat)]
+        local, spread = zip(*[(timed(), timed(client=client)) for _ in range(arguments.repeat)], strict=True)
     for name, runs in (("local", local), ("workers", spread)):
         print(f"{name:8}", *(f"{run[0]:.2f} s" for run in runs), f"{runs[0][2]} rejects")
     ratio = np.median([run[0] for run in spread]) / np.median([run[0] for run in local])

@@ -188,7 +188,7 @@ cdef class Decoder:
         self.equations = <Equation*>self.array("equations", (entries // 2 + 1) * sizeof(Equation))
         self.global_ends = <int32_t*>self.array("global ends", 2 * entries)
         self.ids = <uint16_t*>self.array("ids", 2 * entries)
-        self.keys = <int32_t*>self.array("keys", 4 * entries)
+        self.keys = <int32_t*>self.array("keys", 8 * entries)  # the upper half is scratch for one record
         self.slots = <int32_t*>self.array("slots", 4 * entries)
         self.patterns = <Pattern*>self.array("patterns", records * sizeof(Pattern))
         self.pattern_heads = <char*>self.array("pattern heads", 12 * entries + 32 * records)

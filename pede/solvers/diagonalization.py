@@ -21,7 +21,10 @@ from .dense import DenseSolver
 from .denseblock import DETERMINED
 from .protocol import Problem, Step
 
-SMALL = 1000  # up to this size NumPy's dsyevd is done before SciPy's dsyevr, which needs less memory, has loaded
+SMALL = 1000  # up to this size NumPy is done before SciPy, which needs less memory, has loaded
+# dsyevr can fall back to an inverse iteration that takes many times longer on a badly scaled matrix. But dsyevd
+# needs two more squares of memory, and miscounts them from 32767 rows on.
+LARGE = 20_000
 
 
 @dataclass
@@ -37,8 +40,9 @@ class Spectrum:
         else:
             from scipy.linalg import eigh
 
+            driver = "evd" if len(matrix) <= LARGE else "evr"
             with blas_threads(threads):
-                values, columns = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evr")
+                values, columns = eigh(matrix.T, overwrite_a=True, check_finite=False, driver=driver)
         return cls(values, columns.T)
 
     def roots(self) -> Floats:
@@ -70,7 +74,8 @@ class Diagonalization(DenseSolver):
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
         size, count = len(problem.labels), len(problem.constraints)
         # A square matrix and its eigenvectors at a time, and the reflections with their work arrays
-        squares = 2 * size**2 + lists_multipliers(problem) * 2 * (size + count) ** 2 + 6 * size * count
+        each = 3 if size <= LARGE else 2
+        squares = each * (size**2 + lists_multipliers(problem) * (size + count) ** 2) + 6 * size * count
         return 8 * squares + super().extra_bytes(problem, elements)
 
     def release(self) -> None:

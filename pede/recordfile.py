@@ -19,7 +19,7 @@ from .recordfaults import FAULTS, Unreadable
 from .records import Records
 from .recordstream import Pieces, Stream, is_big_endian, open_regular, open_stream
 
-FRAME_BYTES = 8 << 20
+FRAME_BYTES = 8 << 20  # the checksums in stored checkpoints depend on it
 ENCODED_BYTES = 1 << 20  # of records in memory at a time, so that they are copied within the cache
 FIT_REMEDY = "add `readerroraseof` to use the records before that one"
 

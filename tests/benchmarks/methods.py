@@ -27,7 +27,8 @@ def main():
             (float(a[1]) - float(b[1])) / float(b[4]) for a, b in zip(run.rows, runs[0].rows, strict=True) if b[4:]
         ]
         print(
-            f"{' '.join(method.split()):42} {run.seconds:6.1f} s {run.gigabytes:5.2f} GB  chi2 {run.chi2 - runs[0].chi2:+8.1f}"
+            f"{' '.join(method.split()):42} {run.seconds:6.1f} s {run.gigabytes:5.2f} GB"
+            f"  chi2 {run.chi2 - runs[0].chi2:+8.1f}"
             f"  rms distance {np.sqrt(np.mean(np.square(pulls))):.2g} sigma",
             flush=True,
         )

@@ -67,7 +67,7 @@ cdef Derivatives collect(WriteCache* cache, Cells cells, const Fitted* record) n
         cache.rank[cache.found[t]] = t
     for t in range(count):
         pieces[t].cell = cache.rank[pieces[t].cell]
-        lines[pieces[t].line].used = max(lines[pieces[t].line].used, pieces[t].cell + 1)  # the lower triangle ends there
+        lines[pieces[t].line].used = max(lines[pieces[t].line].used, pieces[t].cell + 1)  # lower triangle only
     return Derivatives(pieces, lines, count, line_count, cell)
 
 

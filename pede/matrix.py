@@ -39,10 +39,11 @@ def expand(starts: Counts | Indices, sizes: Counts | Indices) -> Counts:
     return np.repeat(starts - ends[:-1], sizes) + np.arange(ends[-1])
 
 
-def cell_starts(bounds: Indices) -> Indices:
-    """First column of each cell when the ranges between `bounds` are cut into fours."""
-    cells = -(-np.diff(bounds) // CELL)
-    return (np.repeat(bounds[:-1], cells) + CELL * expand(np.zeros_like(cells), cells)).astype(np.int32)
+def cut_ranges(bounds: Counts | Indices, width: int) -> Indices:
+    """The start of each piece when the ranges between `bounds` are cut into pieces of at most `width`."""
+    pieces = -(-np.diff(bounds) // width)
+    firsts = np.repeat(np.asarray(bounds[:-1], np.int64), pieces)
+    return (firsts + width * expand(np.zeros_like(pieces), pieces)).astype(np.int32)
 
 
 @dataclass
@@ -77,7 +78,7 @@ class DenseMatrix:
         self.data = aligned_zeros(int(places[-1]))
         # C[i, j] = data[row_starts[i] + j] for j <= i in the same block
         self.row_starts = places[:-1] - np.repeat(self.bounds[:-1], np.diff(self.bounds))
-        self.cells = cell_starts(self.bounds)
+        self.cells = cut_ranges(self.bounds, CELL)
         self.blocks = []
         for start, end in pairwise(self.bounds.tolist()):
             tops = [*range(start, end, TILE), end]
@@ -163,7 +164,7 @@ class SparseMatrix:
         self.block_offsets = before.astype(np.int32)
         self.group_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         self.row_starts = offsets((self.widths + CELL)[self.group_of])[:-1]
-        self.cells = cell_starts(pattern.groups)
+        self.cells = cut_ranges(pattern.groups, CELL)
         self.data = aligned_zeros(int(self.panel_starts[-1]))
 
     def places(self, rows: Counts | Indices, columns: Counts | Indices) -> Counts:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..events import Reporter
-from ..matrix import BlockPattern, DenseMatrix, Matrix, SparseMatrix, expand, offsets
+from ..matrix import BlockPattern, DenseMatrix, Matrix, SparseMatrix, cut_ranges
 from ..mpbits import PairBits
 from ..mpdef import Code, Counts, Indices, PedeError
 from ..mphistab import Histogram, histogram
@@ -41,10 +41,8 @@ class MatrixPlan:
 def record_groups(census: Census, layout: Layout) -> Indices:
     """Bounds of the runs of variable parameters that always occur in the same records: typically modules."""
     signature = census.by_label[layout.variable, RECORD_SIGNATURE]
-    starts = np.flatnonzero(np.append(True, signature[1:] != signature[:-1]))
-    pieces = -(-np.diff(starts, append=layout.nvgb) // MAX_GROUP)
-    bounds = np.repeat(starts, pieces) + MAX_GROUP * expand(np.zeros_like(pieces), pieces)
-    return np.append(bounds, layout.nvgb).astype(np.int32)
+    runs = np.flatnonzero(np.concatenate([[True], signature[1:] != signature[:-1], [True]]))
+    return np.append(cut_ranges(runs, MAX_GROUP), layout.nvgb).astype(np.int32)
 
 
 def disjoint_blocks(size: int, spans: list[tuple[Counts | Indices, Counts | Indices]]) -> Indices:
@@ -149,7 +147,7 @@ class MatrixPlanner:
         def progress(done: int, total: int) -> None:
             self.report.progress("structure", done, total)
             if bits is not None and self.settings.matmon and (done >= self._next_report or done == total):
-                blocks, possible = bits.count(), int(offsets(np.arange(len(self.groups)))[-1])
+                blocks, possible = bits.count(), len(self.groups) * (len(self.groups) - 1) // 2
                 self.report.note(
                     f"After {done} records the matrix has {blocks} blocks, {blocks / possible:.2%} of all."
                 )

@@ -5,6 +5,8 @@ FUZZ_SECONDS ?= 600
 export PATH := $(BIN):$(PATH)
 
 COMPILED := $(shell find pede csrc -name '*.pyx' -o -name '*.pxd' -o -name '*.[ch]') setup.py pyproject.toml
+EXTRAS := import tomllib; extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; \
+	print(*(name for names in extras.values() for name in names if not name.startswith('pede')), sep='\n')
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=undefined -fno-wrapv -g -O1
 SANITIZED := $(abspath build/sanitized)
 
@@ -18,10 +20,10 @@ $(VENV)/installed: $(COMPILED) | $(BIN)/python
 	$(BIN)/python -m compileall -q pede
 	touch $@
 
+# Asking pip for .[test,lint] would compile the package again
 $(VENV)/tools: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
-	$(BIN)/python -m compileall -q pede
-	touch $(VENV)/installed $@
+	$(BIN)/python -c "$(EXTRAS)" | $(BIN)/python -m pip install --quiet --requirement /dev/stdin
+	touch $@
 
 demo: $(VENV)/installed
 	mkdir -p build/demo
@@ -32,7 +34,7 @@ test: $(VENV)/tools $(VENV)/installed
 
 # The tests of compiled kernels again, without the AVX2 code
 test-portable: $(VENV)/tools $(VENV)/installed
-	PEDE_PORTABLE=1 $(BIN)/python -m pytest -q $(addprefix tests/test_,$(addsuffix .py,fit local_kernels avprod))
+	PEDE_PORTABLE=1 $(BIN)/python -m pytest -q tests/fit/test_fit.py tests/kernels tests/algebra/test_avprod.py
 
 test-packaging: $(VENV)/tools $(VENV)/installed
 	$(BIN)/python -m pytest -q tests/packaging_check.py
@@ -47,7 +49,7 @@ lint: $(VENV)/tools $(VENV)/installed
 bench: $(VENV)/installed
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/compare.py $(if $(ORIGINAL),--original '$(ORIGINAL)') $(WORKLOADS)
 
-$(SANITIZED)/built: $(COMPILED) $(shell find pede -name '*.py') | $(VENV)/tools
+$(SANITIZED)/built: $(COMPILED) $(shell find pede -name '*.py') | $(VENV)/tools $(VENV)/installed
 	PEDE_CFLAGS='$(SANITIZE)' $(BIN)/python setup.py --quiet build --build-lib $(SANITIZED) --build-temp $(SANITIZED)-objects
 	touch $@
 

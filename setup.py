@@ -1,6 +1,7 @@
 """Compile every .pyx file under pede/, with OpenMP if the compiler has it.
 
-A module names its C files in a `# distutils: sources = csrc/...` line.
+A module names its C files in a `# distutils: sources = csrc/...` line, and one without a hot loop asks for
+`# distutils: extra_compile_args = -O1`, which compiles in half the time.
 """
 
 import os
@@ -20,7 +21,11 @@ DIRECTIVES = {
     "wraparound": False,
     "cdivision": True,
     "initializedcheck": False,
+    "auto_pickle": False,
 }
+# Cython's memoryview code is larger than most of our modules, so it is compiled once and not into each
+SHARED = "pede._cython"
+JOBS = min(os.cpu_count() or 1, 16)
 
 
 class BuildWithOpenMP(build_ext):
@@ -43,20 +48,27 @@ class BuildWithOpenMP(build_ext):
         for extension in self.extensions:
             extension.extra_compile_args = FLAGS + extension.extra_compile_args + openmp + added
             extension.extra_link_args = openmp
-        self.parallel = self.parallel or os.cpu_count()
+        self.parallel = self.parallel or JOBS
         super().build_extensions()
 
 
 def extensions():
-    pattern = os.environ.get("PEDE_BUILD_ONLY", "pede/**/*.pyx")
     headers = sorted(map(str, Path("csrc").glob("*.h")))
-    return [
+    ours = [
         Extension(".".join(path.with_suffix("").parts), [str(path)], include_dirs=["csrc"], depends=headers)
-        for path in sorted(Path().glob(pattern))
+        for path in sorted(Path("pede").rglob("*.pyx"))
     ]
+    return [*ours, Extension(SHARED, [SHARED.replace(".", "/") + ".c"], extra_compile_args=["-O1"])]
 
 
-setup(
-    ext_modules=cythonize(extensions(), build_dir="build/cython", compiler_directives=DIRECTIVES),
-    cmdclass={"build_ext": BuildWithOpenMP},
-)
+if __name__ == "__main__":  # the processes that run Cython may import this file
+    setup(
+        ext_modules=cythonize(
+            extensions(),
+            build_dir="build/cython",
+            compiler_directives=DIRECTIVES,
+            shared_utility_qualified_name=SHARED,
+            nthreads=JOBS,
+        ),
+        cmdclass={"build_ext": BuildWithOpenMP},
+    )

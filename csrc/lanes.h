@@ -6,11 +6,14 @@
 #ifndef PEDE_LANES_H
 #define PEDE_LANES_H
 
+#include "cells.h"
 #include "chunk.h"
 #include "dispatch.h"
 
 enum { LEAST_SQUARES, HUBER, CAUCHY };
-enum { TALLY_BINS = 120, TALLY_ROW = TALLY_BINS + 3 }; /* below, the bins, above, not counted */
+enum { EXTRA_BINS = 3 }; /* a row of a histogram has: below, the bins, above, not counted */
+#define HUBER_H 1.345 /* both give 95 % efficiency for Gaussian errors */
+#define CAUCHY_K2 (2.3849 * 2.3849)
 
 /* Work arrays. Item k of lane l is at [k * width + l], with the width of the kernels in use. */
 typedef struct {
@@ -32,9 +35,10 @@ typedef struct {
     double smallest, largest;
 } Moments;
 
-/* A histogram with one row of TALLY_ROW bins for each slice of the record numbers. */
+/* A histogram with one row for each slice of the record numbers. */
 typedef struct {
     double low, bins_per_unit;
+    int count; /* of bins within the limits */
     int64_t *bins;
 } Tally;
 
@@ -50,6 +54,8 @@ typedef struct {
     void (*score)(const Pack *, int kind, double exact_above, Lanes *);
     /* omega = the final (Huber) weights, and g[id] += G omega z / sigma for the lanes set in `accepted` */
     void (*gradient)(const Pack *, int lane, int kind, unsigned accepted, Lanes *, double *g);
+    /* the weights of the given kind that the present residuals would get */
+    void (*weights)(const Pack *, int kind, const Lanes *, double *omega);
     /* pull = z / sqrt(1 - x Gamma^-1 x'), NaN where undefined */
     void (*pulls)(const Pack *, Lanes *);
     /* count `values` of the equations with (or without) globals; a lane's row is rows[lane], -1 for none */
@@ -67,7 +73,7 @@ typedef struct {
 
 /* The derivatives, over sigma, of one equation by the up to four parameters of one cell */
 typedef struct {
-    double g[4];
+    double g[CELL];
     int32_t cell, line;
     int64_t at; /* where the row of H of its line begins */
 } Piece;

@@ -3,11 +3,14 @@
 #ifndef EACH
 #define EACH for (int v = 0; v < NV; v++)
 #define AT(array, k) ((vec *)(array) + (size_t)(k) * NV)
-#define HUBER_H 1.345
-#define CAUCHY_K2 (2.3849 * 2.3849)
 
 INLINE vec huber_weight(vec z) { return HUBER_H / larger(magnitude(z), splat(HUBER_H)); }
 INLINE vec cauchy_weight(vec z) { return CAUCHY_K2 / (CAUCHY_K2 + z * z); }
+
+INLINE vec weight_of(int kind, vec z)
+{
+    return kind == LEAST_SQUARES ? splat(1.0) : kind == HUBER ? huber_weight(z) : cauchy_weight(z);
+}
 #endif
 
 INLINE void NAME(load_as)(const Pack *pack, int lane, const double *values, const double *scales, Lanes *work,
@@ -79,12 +82,7 @@ static void NAME(normal_equations)(const Pack *pack, int kind, Lanes *work)
         vec omega[NV], y[NV];
         start += count;
         EACH y[v] = AT(all_y, e)[v];
-        if (kind == LEAST_SQUARES)
-            EACH omega[v] = splat(1.0);
-        else if (kind == HUBER)
-            EACH omega[v] = huber_weight(AT(z, e)[v]);
-        else
-            EACH omega[v] = cauchy_weight(AT(z, e)[v]);
+        EACH AT(work->omega, e)[v] = omega[v] = weight_of(kind, AT(z, e)[v]);
 #define UNROLLED(n) case n: NAME(add_equation)(n, columns, rows, x, omega, y, matrix, right); break;
         switch (count) {
             UNROLLED(1) UNROLLED(2) UNROLLED(3) UNROLLED(4) UNROLLED(5) UNROLLED(6) UNROLLED(7)
@@ -241,7 +239,7 @@ static void NAME(score)(const Pack *pack, int kind, double exact_above, Lanes *w
     if (!exact || kind == LEAST_SQUARES)
         return;
     for (int e = 0; e < pack->equations; e++)
-        EACH roots[v] += root(kind == HUBER ? huber_weight(AT(work->z, e)[v]) : cauchy_weight(AT(work->z, e)[v]));
+        EACH roots[v] += root(weight_of(kind, AT(work->z, e)[v]));
     EACH AT(work->fraction, 0)[v] = 1.0 - roots[v] / (double)pack->equations;
 }
 

@@ -35,6 +35,12 @@ static void NAME(invert_envelope)(const Pack *pack, Lanes *work)
     }
 }
 
+static void NAME(weights)(const Pack *pack, int kind, const Lanes *work, double *omega)
+{
+    for (int e = 0; e < pack->equations; e++)
+        EACH AT(omega, e)[v] = weight_of(kind, AT(work->z, e)[v]);
+}
+
 static void NAME(pulls)(const Pack *pack, Lanes *work)
 {
     const int32_t *columns = pack->columns;
@@ -61,20 +67,21 @@ static void NAME(tally)(const Pack *pack, const double *values, int has_globals,
 {
     const vec per_unit = splat(tally->bins_per_unit), shift = splat(1.0 - tally->low * tally->bins_per_unit);
     int64_t *bins = tally->bins;
+    const int count = tally->count;
     for (int v = 0; v < NV; v++) {
         vec sum = splat(0.0), squares = sum, smallest = splat(moments->smallest), largest = splat(moments->largest);
         vec unused, row;
         for (int l = 0; l < VW; l++) {
             unused[l] = rows[v * VW + l] < 0 ? NAN : 0.0;
-            row[l] = rows[v * VW + l] < 0 ? 0 : rows[v * VW + l] * TALLY_ROW;
+            row[l] = rows[v * VW + l] < 0 ? 0 : rows[v * VW + l] * (count + EXTRA_BINS);
         }
         for (int e = 0, equations = pack->equations; e < equations; e++) {
             if (pack->has_globals[e] != has_globals)
                 continue;
             const vec value = AT(values, e)[v] + unused, place = value * per_unit + shift;
-            const vec inside = keep((mask)(place >= 1.0) & (mask)(place < TALLY_BINS + 1.0), value);
-            const vec bin = choose((mask)(value == value), smaller(larger(place, splat(0.0)), splat(TALLY_BINS + 1.0)),
-                                   splat(TALLY_BINS + 2.0));
+            const vec inside = keep((mask)(place >= 1.0) & (mask)(place < count + 1.0), value);
+            const vec bin = choose((mask)(value == value), smaller(larger(place, splat(0.0)), splat(count + 1.0)),
+                                   splat(count + 2.0));
             const index_vec index = __builtin_convertvector(bin + row, index_vec);
             sum += inside;
             squares += inside * inside;
@@ -93,5 +100,6 @@ static void NAME(tally)(const Pack *pack, const double *values, int has_globals,
 }
 
 static const Kernels NAME(kernels) = {
-    NV * VW, NAME(load), NAME(fit), NAME(solve), NAME(score), NAME(gradient), NAME(pulls), NAME(tally),
+    NV * VW, NAME(load), NAME(fit), NAME(solve), NAME(score), NAME(gradient), NAME(weights), NAME(pulls),
+    NAME(tally),
 };

@@ -1,10 +1,10 @@
 /* Row operations for the matrix update of one record, vectorised along its global parameters. */
 
-enum { PER_CELL = 4 / VW, STRIP = 8, TILE_VECTORS = VW == 4 ? 3 : 2 };
+enum { PER_CELL = CELL / VW, STRIP = 8, TILE_VECTORS = VW == 4 ? 3 : 2 };
 
 #define ACROSS for (int v = 0; v < vectors; v++)
 #define IN_CELL for (int v = 0; v < PER_CELL; v++)
-#define CELL(row, c) ((vec *)(row) + (size_t)(c) * PER_CELL)
+#define CELL_AT(row, c) ((vec *)(row) + (size_t)(c) * PER_CELL)
 
 /* A strip of `vectors` vectors of every row of B goes through L, D and L', or for a `weight` through L and
  * sqrt(D / weight) only. A constant count stays in registers. */
@@ -55,7 +55,7 @@ static void project(const Fitted *record, const Line *lines, int count, const Pi
 {
     const int32_t *columns = record->pack->columns, *local_ends = record->pack->local_ends;
     const double *x = record->work->x + record->lane, *omegas = record->work->omega + record->lane;
-    const size_t width = record->width, stride = (size_t)4 * cells;
+    const size_t width = record->width, stride = (size_t)CELL * cells;
     memset(b, 0, sizeof(double) * stride * record->pack->locals);
     for (const Line *line = lines; line < lines + count; line++) {
         const int e = line->equation;
@@ -63,7 +63,7 @@ static void project(const Fitted *record, const Line *lines, int count, const Pi
             const vec weighted = splat(omegas[e * width] * x[k * width]);
             double *row = b + stride * columns[k];
             for (const Piece *piece = pieces + line->start, *last = pieces + line->end; piece < last; piece++)
-                IN_CELL CELL(row, piece->cell)[v] += weighted * CELL(piece->g, 0)[v];
+                IN_CELL CELL_AT(row, piece->cell)[v] += weighted * CELL_AT(piece->g, 0)[v];
         }
     }
     solve_rows(record, b, cells, stride, 0.0);
@@ -84,7 +84,7 @@ static void project(const Fitted *record, const Line *lines, int count, const Pi
                 ACROSS out[v] += by_one * one[v] + by_two * two[v];
         }
         for (const Piece *piece = pieces + line->start, *last = pieces + line->end; piece < last; piece++)
-            IN_CELL CELL(out, piece->cell)[v] += omega * CELL(piece->g, 0)[v];
+            IN_CELL CELL_AT(out, piece->cell)[v] += omega * CELL_AT(piece->g, 0)[v];
     }
 }
 
@@ -106,9 +106,9 @@ static void expand(const Line *lines, int count, const Piece *sorted, const int3
                 IN_CELL sum[r][v] = splat(0.0);
             for (const int end = starts[c + 1]; t < end; t++)
                 for (int r = 0; r < 4; r++)
-                    IN_CELL sum[r][v] += weights[r][sorted[t].line] * CELL(sorted[t].g, 0)[v];
+                    IN_CELL sum[r][v] += weights[r][sorted[t].line] * CELL_AT(sorted[t].g, 0)[v];
             for (int r = 0; r < 4; r++)
-                IN_CELL CELL(out[r], c)[v] = sum[r][v];
+                IN_CELL CELL_AT(out[r], c)[v] = sum[r][v];
         }
     }
 }
@@ -116,8 +116,8 @@ static void expand(const Line *lines, int count, const Piece *sorted, const int3
 INLINE void scatter_to(const int rows, double *const *targets, const double *by_one, const double *by_two,
                        const double *one, const double *two, const int32_t *places, int cells)
 {
-    vec first[4], second[4];
-    double *target[4];
+    vec first[CELL], second[CELL];
+    double *target[CELL];
     for (int r = 0; r < rows; r++)
         first[r] = splat(by_one[r]), second[r] = splat(by_two[r]), target[r] = targets[r];
     for (int c = cells - 1; c >= 0; c--) /* the far cells are cold; this overlaps more misses than the loop below */
@@ -126,7 +126,7 @@ INLINE void scatter_to(const int rows, double *const *targets, const double *by_
     for (int c = 0; c < cells; c++) {
         const int32_t place = places[c];
         IN_CELL {
-            const vec a = CELL(one, c)[v], b = CELL(two, c)[v];
+            const vec a = CELL_AT(one, c)[v], b = CELL_AT(two, c)[v];
             for (int r = 0; r < rows; r++)
                 ((vec *)(target[r] + place))[v] += first[r] * a + second[r] * b;
         }
@@ -138,9 +138,9 @@ static void scatter(double *data, const int64_t *row_starts, const Piece *pieces
 {
     for (int t = 0; t < count; t += 2) {
         const Piece *one = pieces + t, *two = t + 1 < count ? one + 1 : one;
-        double *targets[4], by_one[4], by_two[4];
+        double *targets[CELL], by_one[CELL], by_two[CELL];
         int rows = 0;
-        for (int r = 0; r < 4; r++) /* rows beyond the end of the cell have zeros */
+        for (int r = 0; r < CELL; r++) /* rows beyond the end of the cell have zeros */
             if (one->g[r] != 0.0 || two->g[r] != 0.0) {
                 targets[rows] = data + row_starts[r];
                 by_one[rows] = weight * one->g[r];

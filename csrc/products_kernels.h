@@ -17,12 +17,12 @@ INLINE void symmetric_slab(const Panel *panel, const double *data, const int row
                            const double *x, double *y)
 {
     const int64_t stride = panel->stride;
-    const int32_t *groups = panel->groups, *column = panel->columns, *end = column + panel->blocks;
+    const int32_t *modules = panel->modules, *column = panel->columns, *end = column + panel->blocks;
     vec sums[SLAB], factors[SLAB];
     for (int r = 0; r < rows; r++)
         sums[r] = splat(0), factors[r] = splat(x[own + r]);
     for (; column < end; column++) {
-        const int64_t size = groups[*column + 1] - groups[*column], place = places[*column];
+        const int64_t size = modules[*column + 1] - modules[*column], place = places[*column];
         for (int r = 0; r < rows; r++)
             __builtin_prefetch(data + r * stride + AHEAD);
         int64_t j = 0;
@@ -60,11 +60,11 @@ static void coarsen(const Panel *panel, const int32_t *places, const double *bas
 {
     const double *data = panel->data;
     for (int64_t block = 0; block < panel->blocks; block++) {
-        const int32_t group = panel->columns[block];
-        const int64_t first = panel->groups[group], size = panel->groups[group + 1] - first;
+        const int32_t module = panel->columns[block];
+        const int64_t first = panel->modules[module], size = panel->modules[module + 1] - first;
         const vec *modes = (const vec *)(basis + first * PEDE_MODES);
         for (int64_t r = 0; r < panel->rows; r++) {
-            vec sums[PEDE_MODES / VW], *target = (vec *)(out + r * stride + places[group]);
+            vec sums[PEDE_MODES / VW], *target = (vec *)(out + r * stride + places[module]);
             for (int k = 0; k < PEDE_MODES / VW; k++)
                 sums[k] = target[k];
             for (int64_t j = 0; j < size; j++)

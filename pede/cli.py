@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
-from .signals import Signals
+from .command.signals import Signals
 
 TOOLS = ("dump", "convert", "compare", "report")
 # Starting a BLAS thread on every core takes long, and idle ones spin. The fit asks for them when it has work for them.
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not sys.warnoptions:
             warnings.simplefilter("ignore")  # some experiments take any byte on standard error for a failure
         with _without_collection(argv is None):
-            from .command import Run
+            from .command.run import Run
 
         if arguments and arguments[0] in TOOLS:
             return _run_tool(arguments[0], arguments[1:], signals)
@@ -61,12 +61,12 @@ def _without_collection(own_process: bool) -> Iterator[None]:
 
 
 def _run_tool(name: str, arguments: list[str], signals: Signals) -> int:
-    from .command import complain, explained
-    from .output.streams import discard
+    from .command.run import complain, explained
+    from .command.streams import discard
 
     try:
         with signals.heeded():
-            status = import_module(f".tools.{name}", __package__).main(arguments)
+            status = import_module(f".command.{name}", __package__).main(arguments)
             print(end="", flush=True)
         return int(status)
     except BrokenPipeError:
@@ -77,8 +77,8 @@ def _run_tool(name: str, arguments: list[str], signals: Signals) -> int:
 
 
 def _describe(version: bool) -> int:
-    from .options import USAGE, version_lines
-    from .output.streams import send
+    from .command.options import USAGE, version_lines
+    from .command.streams import send
     from .steering import keyword_help
 
     send(sys.stdout, version_lines() if version else [USAGE, keyword_help()])

@@ -12,12 +12,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .packing import Collector
-from .recordfaults import SALVAGE, damaged_record
-from .recordfile import RecordReader
-from .records import Records, joined
-from .recordsink import Sink, container_of
-from .trackarrays import as_integers, as_reals, warn_of_labels
+from .records import Records
+from .records.arrays import as_integers, as_reals, warn_of_labels
+from .records.faults import SALVAGE, damaged_record
+from .records.memory import joined
+from .records.packing import Collector
+from .records.reader import RecordReader
+from .records.writer import Sink, container_of
 
 FLUSH_ENTRIES = 1 << 16
 

@@ -3,21 +3,21 @@ from libc.string cimport memset
 
 
 cdef class PairBits:
-    cdef readonly object groups, words
+    cdef readonly object modules, words
     cdef uint64_t* bits
     cdef int64_t[::1] row_starts
 
-    cdef void mark(self, const int32_t* groups, int64_t count) noexcept nogil
+    cdef void mark(self, const int32_t* modules, int64_t count) noexcept nogil
 
 
 cdef struct Search:  # for the blocks of one row of a pattern
     const int32_t* columns
-    int32_t* places  # the outcome: where each wanted group is in `columns`, or -1
+    int32_t* places  # the outcome: where each wanted module is in `columns`, or -1
     int32_t length, count
 
 
 cdef inline void find_blocks(Search* searches, int64_t rows, const int32_t* wanted) noexcept nogil:
-    """Look for the first `count` groups of `wanted` in each row's rising list of column groups.
+    """Look for the first `count` modules of `wanted` in each row's rising list of column modules.
 
     All the binary searches advance side by side, so that their cache misses overlap.
     """

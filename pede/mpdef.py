@@ -16,6 +16,7 @@ Indices = NDArray[np.int32]
 Counts = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
+Table = NDArray[np.void]  # with the named fields of a C struct
 
 
 class Code(IntEnum):

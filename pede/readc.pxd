@@ -5,6 +5,7 @@ from libc.string cimport memcpy
 cdef enum:
     RECORD_LIMIT = 1 << 24  # entries in a record
     LOCALS_LIMIT = 20000
+    LABELS_LIMIT = 65535  # different ones in a record, and in a chunk, whose ids have 16 bits
 
 
 cpdef enum Fault:

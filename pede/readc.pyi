@@ -4,6 +4,7 @@ from .mpdef import Bytes, Counts
 
 MAX_ENTRIES: int
 MAX_LOCALS: int
+MAX_LABELS: int
 
 class Fault(IntEnum):
     SOUND = 0

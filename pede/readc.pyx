@@ -8,6 +8,7 @@ from libc.string cimport memcpy
 
 MAX_ENTRIES = RECORD_LIMIT
 MAX_LOCALS = LOCALS_LIMIT
+MAX_LABELS = LABELS_LIMIT
 
 
 def find_records(const uint8_t[::1] data, bint fortran, int64_t most):

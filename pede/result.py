@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .mpdef import Counts, Flags, Floats, Indices
 from .mpmod import Settings, State
-from .records import read_only
+from .records.memory import read_only
 
 SHOWN_ROWS = 20
 

@@ -3,18 +3,18 @@
 import numpy as np
 from scipy import sparse
 
-from pede.matrix import BlockPattern, SparseMatrix
+from pede.algebra.matrix import BlockPattern, SparseMatrix
 
 
-def block_matrix(symmetric, groups):
+def block_matrix(symmetric, modules):
     """A `SparseMatrix` with the blocks of `symmetric` that hold something."""
     lower = sparse.tril(sparse.coo_array(symmetric), format="coo")
-    group_of, count = np.repeat(np.arange(len(groups) - 1), np.diff(groups)), len(groups) - 1
-    blocks = sparse.csr_array((np.ones(lower.nnz), (group_of[lower.row], group_of[lower.col])), (count, count))
+    module_of, count = np.repeat(np.arange(len(modules) - 1), np.diff(modules)), len(modules) - 1
+    blocks = sparse.csr_array((np.ones(lower.nnz), (module_of[lower.row], module_of[lower.col])), (count, count))
     blocks = sparse.csr_array(blocks + sparse.identity(count))
     blocks.sort_indices()
     pattern = BlockPattern(
-        np.asarray(groups, np.int32), blocks.indptr.astype(np.int64), blocks.indices.astype(np.int32)
+        np.asarray(modules, np.int32), blocks.indptr.astype(np.int64), blocks.indices.astype(np.int32)
     )
     matrix = SparseMatrix(pattern)
     matrix.data[matrix.places(lower.row, lower.col)] = lower.data
@@ -23,7 +23,7 @@ def block_matrix(symmetric, groups):
 
 
 def grid(side, block=6, anchor=0.1):
-    """Σ (xᵢ − xⱼ)ᵀ W (xᵢ − xⱼ) over neighbours with random W, plus anchor·|x|². Returns it and its groups."""
+    """Σ (xᵢ − xⱼ)ᵀ W (xᵢ − xⱼ) over neighbours with random W, plus anchor·|x|². Returns it and its modules."""
     nodes = np.arange(side**3).reshape(side, side, side)
     ends = [np.concatenate([nodes.take(range(k, side - 1 + k), axis).ravel() for axis in range(3)]) for k in (0, 1)]
     edges, identity = len(ends[0]), sparse.identity(side**3, format="csr")

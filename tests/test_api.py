@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,9 +15,9 @@ import threadpoolctl
 
 import pede
 from pede.events import Listener
-from pede.fit import store
 from pede.fit.job import run_fit
 from pede.steering import settings_from
+from pede.store import passes as store
 
 from jobs import assert_same_fit, make_job
 
@@ -113,3 +114,12 @@ sys.exit(any(name in sys.modules for name in ("scipy", "dask", "tqdm")))
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True).returncode == 0
     assert (tmp_path / "millepede.res").exists()
+
+
+def test_pickles_of_the_first_release_still_open():
+    with (Path(__file__).parent / "stored" / "release-1.pickle").open("rb") as file:
+        records, result = pickle.load(file)
+    again = pede.solve(records, method="inversion", parameters={1: (0, -1)})
+    assert (len(records), pickle.dumps(type(records), 0).split()[:2]) == (40, [b"cpede.records", b"Records"])
+    np.testing.assert_allclose([result.values, result.errors], [again.values, again.errors], rtol=1e-12)
+    assert repr(result) == repr(again)

@@ -37,7 +37,7 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = importlib.import_module(name)
     for text in examples_of(module):
-        run_examples(text, dict(vars(module)))
+        run_examples(text, {"np": np, **vars(module)})
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if ">>>" in page.read_text()], ids=lambda page: page.name)
@@ -73,7 +73,16 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 def test_cython_code_can_cimport_the_kernels(tmp_path):
     blocks = re.findall(r"```cython\n(.*?)```", (ROOT / "docs/kernels.md").read_text(), re.DOTALL)
-    (tmp_path / "mine.pyx").write_text(blocks[0])
+    product = """
+from pede.fit.avprod cimport Panels
+
+def times(Panels matrix):
+    cdef double[2] x = [1, 2]
+    cdef double[2] y
+    matrix.avprod(x, y, 1)
+    return matrix.size, y[0], y[1]
+"""
+    (tmp_path / "mine.pyx").write_text(blocks[0] + product)
     build = f"""
 from Cython.Build import cythonize
 from setuptools import setup
@@ -82,5 +91,7 @@ setup(ext_modules=cythonize("mine.pyx", include_path=[{str(Path(pede.__file__).p
     subprocess.run(
         [sys.executable, "-c", build, "build_ext", "--inplace"], cwd=tmp_path, check=True, capture_output=True
     )
-    printed = subprocess.check_output([sys.executable, "-c", "import mine; print(*mine.solve_twice())"], cwd=tmp_path)
-    assert [float(word) for word in printed.split()] == pytest.approx([1, 2, 1, 2])
+    use = "import mine, pede; "
+    use += "print(*mine.solve_twice(), *mine.times(pede.kernels.SymmetricMatrix([[2, 1], [1, 3]]).panels))"
+    printed = subprocess.check_output([sys.executable, "-c", use], cwd=tmp_path)
+    assert [float(word) for word in printed.split()] == pytest.approx([1, 2, 1, 2, 2, 4, 7])

@@ -1,1 +1,1 @@
-"""The fit: from stored records to the final state."""
+"""The driver: from settings and stored records to the final state."""

@@ -19,14 +19,14 @@ from zipfile import BadZipFile
 import numpy as np
 from zlib_ng import zlib_ng
 
+from ..algebra.matrix import Matrix
 from ..events import Reporter
-from ..matrix import Matrix
 from ..mpdef import Code, PedeError
 from ..mphistab import Histogram, Plot
 from ..mpmod import FileSummary, IterationRow, LoopTotals, Monitor, Parameters, Settings, State, TraceRequest
 from .archive import read_archive, write_archive
 from .loopn import LoopMemory
-from .xloopn import Iteration, Keeper, Position
+from .xloopn import Iteration, NoCheckpoint, Position
 
 FORMAT_VERSION = 1
 STORED = (
@@ -78,7 +78,7 @@ def checksum(matrix: Matrix) -> int:
     return value
 
 
-class Checkpoint(Keeper):
+class Checkpoint(NoCheckpoint):
     def __init__(self, folder: Path, settings: Settings, report: Reporter) -> None:
         self.folder = folder
         self.report = report

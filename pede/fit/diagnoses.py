@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..algebra.matrix import Matrix
 from ..events import Reporter
-from ..matrix import Matrix
 from ..mpdef import EPSILON, Code, PedeError, single
 from ..mpmod import LoopTotals, Settings, State
-from .loopsums import ILL_CONDITIONED, NOT_FINITE, TOO_FEW_EQUATIONS
-from .wording import counted, some
+from ..store.cuts import Cause
+from ..wording import counted, first_few
 
 if TYPE_CHECKING:
     from .loopn import LoopMemory
@@ -72,19 +72,19 @@ def describe_rejects(settings: Settings, state: State, last: LoopTotals) -> str:
         fractions = rejects / np.maximum([file.records for file in state.files], 1)
         worst = np.argsort(-fractions, kind="stable")[: np.count_nonzero(rejects)]
         files = (f"{settings.files[i].name} {rejects[i]} ({fractions[i]:.1%})" for i in worst)
-        text += f" By file, worst first: {some(files, len(worst), 5)}."
+        text += f" By file, worst first: {first_few(files, len(worst), 5)}."
     return text
 
 
 def describe_deficits(settings: Settings, state: State, memory: LoopMemory) -> str:
     deficits = memory.deficits
-    indices = np.flatnonzero(deficits[:ILL_CONDITIONED])
+    indices = np.flatnonzero(deficits[: Cause.ILL_CONDITIONED])
     indices = indices[np.argsort(-deficits[indices], kind="stable")]
     parts = [f"local parameter {index} is undetermined in {deficits[index]}" for index in indices[:5]]
     others = {
-        TOO_FEW_EQUATIONS: "have fewer measurements than local parameters",
-        NOT_FINITE: "have a sigma of 0 or an infinite number",
-        ILL_CONDITIONED: "exceed `maxlocalcond`",
+        Cause.TOO_FEW_EQUATIONS: "have fewer measurements than local parameters",
+        Cause.NOT_FINITE: "have a sigma of 0 or an infinite number",
+        Cause.ILL_CONDITIONED: "exceed `maxlocalcond`",
     }
     parts += [f"{deficits[cause]} {text}" for cause, text in others.items() if deficits[cause]]
     ends = np.cumsum([file.records for file in state.files])
@@ -156,7 +156,7 @@ def explain_entries(settings: Settings, memory: LoopMemory, report: Reporter) ->
     low = np.argsort(fewest, kind="stable")[: np.count_nonzero(fewest < settings.mreqena)]
     if len(low):
         labels = parameters.labels[parameters.variable]
-        listed = some((f"{labels[i]} ({fewest[i]})" for i in low), len(low), 20)
+        listed = first_few((f"{labels[i]} ({fewest[i]})" for i in low), len(low), 20)
         report.warn(
             f"Fewer than {settings.mreqena} accepted entries for {counted(len(low), 'parameter')}. Labels (entries): "
             f"{listed}. Their records were rejected or skipped: check those, or fix these parameters."
@@ -215,6 +215,6 @@ def check_parameter_groups(matrix: Matrix, report: Reporter) -> None:
     report.state.ndefpg = max(report.state.ndefpg, len(deficient))
     if deficient:
         report.warn(
-            f"A rank defect in {counted(len(deficient), 'parameter group')}: labels {some(deficient, len(deficient))}. "
+            f"A rank defect in {counted(len(deficient), 'parameter group')}: labels {first_few(deficient)}. "
             "The data do not separate the parameters of such a group; fix one of them."
         )

@@ -10,56 +10,49 @@ import numpy as np
 from ..mpdef import Counts, Floats
 from ..mphistab import BINS, Histogram, Plot, histogram, round_up
 from ..mpmod import Settings, State
-from . import census as counts
-from .census import Census
-from .layout import Layout
-from .loopsums import (
-    CHI2,
-    FRACTION,
-    LOCAL_PULLS,
-    LOCAL_RESIDUALS,
-    PULLS,
-    RESIDUALS,
-    HistogramRequest,
-    LoopRequest,
-    LoopSums,
-)
-from .store import Passes
+from ..store.counts import RecordCounts
+from ..store.layout import Layout
+from ..store.loopsums import HistogramRequest, LoopRequest, LoopSums
+from ..store.observer import Booked
+from ..store.passes import Store
 
 SLICES = 128
 SLICE_VALUES = 1000  # at least so many residuals make a point of a plot against record number
 SAMPLE_PACKS = 24
-BOOKED = {
-    RESIDUALS: (3, "Normalized residuals of single (global) measurement"),
-    LOCAL_RESIDUALS: (12, "Normalized residuals of single (local) measurement"),
-    CHI2: (4, "Chi^2/Ndf after local fit"),
-    PULLS: (13, "Pulls of single (global) measurement"),
-    LOCAL_PULLS: (14, "Pulls of single (local) measurement"),
-    FRACTION: (6, "Down-weight fraction"),
+TITLES = {
+    Booked.RESIDUALS: (3, "Normalized residuals of single (global) measurement"),
+    Booked.LOCAL_RESIDUALS: (12, "Normalized residuals of single (local) measurement"),
+    Booked.CHI2: (4, "Chi^2/Ndf after local fit"),
+    Booked.PULLS: (13, "Pulls of single (global) measurement"),
+    Booked.LOCAL_PULLS: (14, "Pulls of single (local) measurement"),
+    Booked.FRACTION: (6, "Down-weight fraction"),
 }
 
 
 def histogram_request(
-    settings: Settings, state: State, passes: Passes, layout: Layout, loop: LoopRequest, number: int
+    settings: Settings, state: State, store: Store, layout: Layout, loop: LoopRequest, number: int
 ) -> HistogramRequest:
     """What data loop `number` is to fill. The limits are round numbers that a sample of the records suggests."""
     pulls = number <= settings.lfitnp
-    wide = HistogramRequest(np.array([[-1e30, 1e30]] * 6), 1, 1, pulls, False)
-    sample = passes.sample(layout, replace(loop, histograms=wide, observe_only=True, most_packs=SAMPLE_PACKS))
+    wide = HistogramRequest(np.array([[-1e30, 1e30]] * len(Booked)), 1, 1, pulls, False)
+    sample = store.sample(layout, replace(loop, histograms=wide, observe_only=True, most_packs=SAMPLE_PACKS))
     entries = np.maximum(sample.bins[:, 0, 1 : BINS + 1].sum(axis=1), 1)
-    peaks = np.minimum(np.abs(sample.moments[:, 2:]).max(axis=1), 5 * np.sqrt(sample.moments[:, 1] / entries))
+    largest = np.abs([sample.moments["smallest"], sample.moments["largest"]]).max(axis=0)
+    peaks = np.minimum(largest, 5 * np.sqrt(sample.moments["squares"] / entries))
     limits = np.array([[-0.5, 0.5]]) * [[2 * settings.prange or round_up(2.2 * peak)] for peak in peaks]
-    limits[CHI2], limits[FRACTION] = (0.0, round_up(1.5 * peaks[CHI2])), (0.0, 0.6)
+    limits[Booked.CHI2], limits[Booked.FRACTION] = (0.0, round_up(1.5 * peaks[Booked.CHI2])), (0.0, 0.6)
     records = sum(file.records for file in state.files)
-    slice_records = max(-(-records // SLICES), int(SLICE_VALUES * entries[CHI2] / entries[RESIDUALS]), 1)
+    slice_records = max(-(-records // SLICES), int(SLICE_VALUES * entries[Booked.CHI2] / entries[Booked.RESIDUALS]), 1)
     return HistogramRequest(limits, slice_records, -(-records // slice_records), pulls, number == 2)
 
 
-def filled(kind: int, request: HistogramRequest, sums: LoopSums, version: int) -> Histogram:
+def filled(kind: Booked, request: HistogramRequest, sums: LoopSums, version: int) -> Histogram:
     bins = sums.bins[kind].sum(axis=0)[: BINS + 2]
     low, high = request.limits[kind].tolist()
-    result = Histogram(*BOOKED[kind], low, high, bins, version=version)
-    total, squares, smallest, largest = sums.moments[kind].tolist()
+    result = Histogram(*TITLES[kind], low, high, bins, version=version)
+    total, squares, smallest, largest = (
+        float(sums.moments[kind][name]) for name in ("sum", "squares", "smallest", "largest")
+    )
     if bins.any():
         result.smallest, result.largest = smallest, largest
     if (inside := int(bins[1:-1].sum())) > 1:
@@ -79,8 +72,8 @@ def location_and_dispersion(bins: Counts, low: float, high: float) -> tuple[floa
     return median, 1.4826 * float(np.interp(half, within, distances))
 
 
-def against_record(kind: int, request: HistogramRequest, sums: LoopSums, version: int) -> Plot:
-    number, name = (4, "res.") if kind == RESIDUALS else (5, "pull")
+def against_record(kind: Booked, request: HistogramRequest, sums: LoopSums, version: int) -> Plot:
+    number, name = (4, "res.") if kind == Booked.RESIDUALS else (5, "pull")
     half = request.slice_records / 2
     points = []
     for index in np.flatnonzero(sums.bins[kind, :, : BINS + 2].any(axis=1)):
@@ -89,27 +82,29 @@ def against_record(kind: int, request: HistogramRequest, sums: LoopSums, version
     return Plot(number, f"location, dispersion ({name}) vs record nr", 5, np.array(points).reshape(-1, 4), version)
 
 
-def of_loop(request: HistogramRequest, sums: LoopSums, number: int, census: Census) -> list[Histogram | Plot]:
+def of_loop(request: HistogramRequest, sums: LoopSums, number: int, counts: RecordCounts) -> list[Histogram | Plot]:
     version = number - 1
-    made: list[Histogram | Plot] = [filled(kind, request, sums, version) for kind in (RESIDUALS, LOCAL_RESIDUALS, CHI2)]
-    made.append(against_record(RESIDUALS, request, sums, version))
+    made: list[Histogram | Plot] = [
+        filled(kind, request, sums, version) for kind in (Booked.RESIDUALS, Booked.LOCAL_RESIDUALS, Booked.CHI2)
+    ]
+    made.append(against_record(Booked.RESIDUALS, request, sums, version))
     if request.pulls:
-        made += [filled(kind, request, sums, version) for kind in (PULLS, LOCAL_PULLS)]
-        made.append(against_record(PULLS, request, sums, version))
+        made += [filled(kind, request, sums, version) for kind in (Booked.PULLS, Booked.LOCAL_PULLS)]
+        made.append(against_record(Booked.PULLS, request, sums, version))
     if number == 1:
-        numbers = np.arange(census.spectra.shape[1])
-        made.append(histogram(5, "Number of degrees of freedom", numbers, weights=census.spectra[counts.NDF]))
-        made.append(histogram(11, "Number of local parameters", numbers, weights=census.spectra[counts.LOCALS]))
+        numbers = np.arange(counts.spectra.size)
+        made.append(histogram(5, "Number of degrees of freedom", numbers, weights=counts.spectra["ndf"]))
+        made.append(histogram(11, "Number of local parameters", numbers, weights=counts.spectra["locals"]))
     if request.fractions:
-        made.append(filled(FRACTION, request, sums, 0))
+        made.append(filled(Booked.FRACTION, request, sums, 0))
     return made
 
 
-def of_reading(state: State, census: Census) -> list[Histogram | Plot]:
-    numbers, parameters = np.arange(census.spectra.shape[1]), state.parameters
+def of_reading(state: State, counts: RecordCounts) -> list[Histogram | Plot]:
+    numbers, parameters = np.arange(counts.spectra.size), state.parameters
     title = "Number of words/record in binary file"
-    made: list[Histogram | Plot] = [histogram(1, title, 2 * numbers, None, census.spectra[counts.LENGTH], True)]
-    made.append(histogram(8, "not_stored data per record", numbers[1:], (0, 60), census.spectra[counts.DROPPED, 1:]))
+    made: list[Histogram | Plot] = [histogram(1, title, 2 * numbers, None, counts.spectra["length"], True)]
+    made.append(histogram(8, "not_stored data per record", numbers[1:], (0, 60), counts.spectra["dropped"][1:]))
     made.append(histogram(2, "Number of entries per label", parameters.entries, logarithmic=True))
     sizes = np.diff(np.flatnonzero(parameters.opens_group), append=state.ntgb)
     made.append(histogram(15, "Number of parameters per group", sizes, (0, 120)))

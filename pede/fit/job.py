@@ -13,14 +13,14 @@ from ..mpmod import Settings, State
 from ..resources import blas_threads, memory_limit, usable_cpus
 from ..solvers import solver_class
 from ..solvers.protocol import Problem, Solver
+from ..store.layout import Layout
+from ..store.passes import LocalStore, Store, record_budget
+from ..store.reading import ReadOptions
 from . import diagnoses, histograms, loop1
-from .layout import Layout
-from .loop2 import MatrixPlanner, record_groups
+from .loop2 import MatrixPlanner
 from .loopn import DataLoops
 from .priors import Priors
-from .reading import ReadOptions
-from .store import Passes, RecordStore, record_budget
-from .xloopn import Iteration, Keeper
+from .xloopn import Iteration, NoCheckpoint
 
 BASE_BYTES = 200 << 20  # the interpreter, the libraries and the work arrays
 
@@ -35,8 +35,8 @@ def run_fit(settings: Settings, listener: Listener | None = None, client: Any = 
         raise PedeError(Code.NO_BINARY_FILES, "There is no binary file. List at least one Mille file in the steering.")
     try:
         # Idle BLAS threads spin, and would take the CPUs from the data loops
-        with closing(open_records(settings, report, client)) as passes, blas_threads(1), np.errstate(all="ignore"):
-            fit(settings, passes, report)
+        with closing(open_records(settings, report, client)) as store, blas_threads(1), np.errstate(all="ignore"):
+            fit(settings, store, report)
     except MemoryError as error:
         raise PedeError(
             Code.OUT_OF_MEMORY,
@@ -46,7 +46,7 @@ def run_fit(settings: Settings, listener: Listener | None = None, client: Any = 
     return state
 
 
-def open_records(settings: Settings, report: Reporter, client: Any) -> Passes:
+def open_records(settings: Settings, report: Reporter, client: Any) -> Store:
     state = report.state
     readers = max(state.threads, min(settings.mthrdr, usable_cpus()))
     errors_end_file = bool(settings.ireeof or settings.icheck > 0)
@@ -55,18 +55,18 @@ def open_records(settings: Settings, report: Reporter, client: Any) -> Passes:
         checksums=settings.checkpoint is not None,
     )  # fmt: skip
     if client is not None:
-        from .cluster import ClusterRecords
+        from ..store.distributed.client import DistributedStore
 
-        return ClusterRecords(client, settings, options, report)
+        return DistributedStore(client, settings, options, report)
     budget = record_budget(settings.record_memory, memory_limit())
-    return RecordStore(dict(enumerate(settings.files)), options, state.threads, budget)
+    return LocalStore(dict(enumerate(settings.files)), options, state.threads, budget)
 
 
-def fit(settings: Settings, passes: Passes, report: Reporter) -> None:
+def fit(settings: Settings, store: Store, report: Reporter) -> None:
     state = report.state
-    census = loop1.read_records(settings, passes, report)
-    table = loop1.list_parameters(settings, census, passes, report)
-    state.histograms += histograms.of_reading(state, census)
+    counts = loop1.read_records(settings, store, report)
+    table = loop1.list_parameters(settings, counts, store, report)
+    state.histograms += histograms.of_reading(state, counts)
     report.listener.records_read()
     loop1.require_something_to_fit(settings, report)
 
@@ -76,9 +76,9 @@ def fit(settings: Settings, passes: Passes, report: Reporter) -> None:
         constraints = table.accepted(bool(settings.iskpec))
     priors = Priors(settings, parameters)
     labels = parameters.labels[parameters.variable]
-    problem = Problem(settings, labels, constraints, state.threads, report, BASE_BYTES + passes.memory())
+    problem = Problem(settings, labels, constraints, state.threads, report, BASE_BYTES + store.memory())
     state.nagb, state.nfgb = state.nvgb + state.ncgb * (settings.icelim == 0), state.nvgb - state.ncgb
-    planner = MatrixPlanner(problem, passes, layout, record_groups(census, layout), priors.rows)
+    planner = MatrixPlanner(problem, store, layout, counts.modules(layout.variable), priors.rows)
     plan = planner.plan()
     state.histograms += [plan.pair_histogram] if plan.pair_histogram else []
     if state.ncgbe and not settings.iskpec and settings.icheck <= 0:
@@ -91,16 +91,16 @@ def fit(settings: Settings, passes: Passes, report: Reporter) -> None:
 
     method = solver_class(settings.method)
     planner.check_memory(plan, method)
-    loops = DataLoops(settings, passes, layout, census, priors, report)
+    loops = DataLoops(settings, store, layout, counts, priors, report)
     with blas_threads(1):  # again, for the BLAS that came with the solver
-        iteration = Iteration(loops, plan, method(problem), keeper(settings, report))
+        iteration = Iteration(loops, plan, method(problem), checkpoint(settings, report))
         iteration.run()
         conclude(iteration)
 
 
-def keeper(settings: Settings, report: Reporter) -> Keeper:
+def checkpoint(settings: Settings, report: Reporter) -> NoCheckpoint:
     if settings.checkpoint is None:
-        return Keeper()
+        return NoCheckpoint()
     from .checkpoint import Checkpoint
 
     return Checkpoint(settings.checkpoint, settings, report)

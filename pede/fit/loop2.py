@@ -6,20 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..algebra.matrix import BlockPattern, DenseMatrix, Matrix, SparseMatrix
+from ..algebra.sparserows import Rows
 from ..events import Reporter
-from ..matrix import BlockPattern, DenseMatrix, Matrix, SparseMatrix, cut_ranges
 from ..mpbits import PairBits
 from ..mpdef import Code, Counts, Indices, PedeError
 from ..mphistab import Histogram, histogram
 from ..mpmod import Settings
 from ..resources import memory_limit
 from ..solvers.protocol import Problem, Solver
-from .census import RECORD_SIGNATURE, Census
-from .forms import Rows
-from .layout import Layout
-from .store import Passes, Progress, silent
+from ..store.layout import Layout
+from ..store.passes import Progress, Store, silent
 
-MAX_GROUP = 64  # parameters in a group of the sparse matrix
 MIN_BLOCK = 256  # smaller disjoint blocks are stored together
 
 
@@ -38,13 +36,6 @@ class MatrixPlan:
         return SparseMatrix(self.pattern) if self.pattern else DenseMatrix(self.bounds)
 
 
-def record_groups(census: Census, layout: Layout) -> Indices:
-    """Bounds of the runs of variable parameters that always occur in the same records: typically modules."""
-    signature = census.by_label[layout.variable, RECORD_SIGNATURE]
-    runs = np.flatnonzero(np.concatenate([[True], signature[1:] != signature[:-1], [True]]))
-    return np.append(cut_ranges(runs, MAX_GROUP), layout.nvgb).astype(np.int32)
-
-
 def disjoint_blocks(size: int, spans: list[tuple[Counts | Indices, Counts | Indices]]) -> Indices:
     """Bounds of the runs of parameters that no (first, end) span crosses."""
     reach = np.arange(1, size + 1)
@@ -59,22 +50,22 @@ def coarsened(bounds: Indices) -> Indices:
 
 
 class MatrixPlanner:
-    def __init__(self, problem: Problem, passes: Passes, layout: Layout, groups: Indices, measured: Rows) -> None:
+    def __init__(self, problem: Problem, store: Store, layout: Layout, modules: Indices, measured: Rows) -> None:
         self.problem = problem
         self.settings: Settings = problem.settings
         self.report: Reporter = problem.report
-        self.passes = passes
+        self.store = store
         self.layout = layout
-        self.groups = groups
+        self.modules = modules
         self.measured = measured
         self._next_report = max(1, self.settings.matmon)
 
     def plan(self) -> MatrixPlan:
-        """Survey the records, and fill in the sizes of the state."""
+        """RecordScan the records, and fill in the sizes of the state."""
         state, method, size = self.report.state, self.settings.method, self.layout.nvgb
         bits = self._new_bits() if method.storage == "sparse" else None
-        structure = self.passes.structure(self.layout, self.groups, bits, None, self._progress(bits))
-        by_records = (self.groups[:-1], structure.reach)
+        structure = self.store.structure(self.layout, self.modules, bits, None, self._progress(bits))
+        by_records = (self.modules[:-1], structure.reach)
         bounds = disjoint_blocks(size, [by_records, self.measured.spans(), self.problem.constraints.rows.spans()])
         state.nagbn, state.nrece, state.npblck = structure.nagbn, structure.nrece, len(bounds) - 1
         plan = MatrixPlan(bounds[[0, -1]] if method.name == "diagonalization" else coarsened(bounds))
@@ -84,7 +75,7 @@ class MatrixPlanner:
                 self._drop_rare_pairs(plan, plan.pattern)
         elif method.storage != "dense":
             width = max(self.settings.mbandw - 1, 0) if method.storage == "band" else 0
-            plan.pattern = BlockPattern.band(self.groups, width)
+            plan.pattern = BlockPattern.band(self.modules, width)
         state.matrix_elements = plan.elements()
         return plan
 
@@ -94,7 +85,7 @@ class MatrixPlanner:
         extra = solver.extra_bytes(self.problem, elements)
         if self.settings.memdbg:
             self.report.note(
-                f"Memory: decoded records {self.passes.memory() / 1e9:.3f} GB, matrix {8 * elements / 1e9:.3f} GB, "
+                f"Memory: decoded records {self.store.memory() / 1e9:.3f} GB, matrix {8 * elements / 1e9:.3f} GB, "
                 f"solver {extra / 1e9:.3f} GB; the job's limit is {limit / 1e9:.3f} GB."
             )
         if others + 8 * elements + extra > limit:
@@ -109,35 +100,35 @@ class MatrixPlanner:
 
     def _method_that_fits(self, room: int) -> str:
         per_parameter = 4000 * self.layout.nvgb  # preconditioner and work vectors
-        if self.settings.method.name != "sparseMINRES" and PairBits.bytes_for(len(self.groups)) < room:
-            bits = PairBits(self.groups)
-            self.passes.structure(self.layout, self.groups, bits, None, silent)
-            needed = 8 * self._with_measurements(bits).count() * float(np.mean(np.diff(self.groups))) ** 2
+        if self.settings.method.name != "sparseMINRES" and PairBits.bytes_for(len(self.modules)) < room:
+            bits = PairBits(self.modules)
+            self.store.structure(self.layout, self.modules, bits, None, silent)
+            needed = 8 * self._with_measurements(bits).count() * float(np.mean(np.diff(self.modules))) ** 2
             if needed + per_parameter < room:
                 return f"`method sparseMINRES`, whose matrix takes about {needed / 1e9:.2f} GB"
         return "`method lbfgs`, which stores no matrix"
 
     def _new_bits(self) -> PairBits:
-        needed = self.problem.held_bytes + PairBits.bytes_for(len(self.groups))
+        needed = self.problem.held_bytes + PairBits.bytes_for(len(self.modules))
         if needed > memory_limit():
             raise self._too_large(needed, self._method_that_fits(0))
-        return PairBits(self.groups)
+        return PairBits(self.modules)
 
     def _with_measurements(self, bits: PairBits) -> PairBits:
-        group_of = (np.searchsorted(self.groups, self.measured.columns, "right") - 1).astype(np.int32)
+        module_of = (np.searchsorted(self.modules, self.measured.columns, "right") - 1).astype(np.int32)
         for a, b in self.measured.pairs():
-            bits.mark_pairs(group_of[a], group_of[b])
+            bits.mark_pairs(module_of[a], module_of[b])
         return bits
 
     def _drop_rare_pairs(self, plan: MatrixPlan, pattern: BlockPattern) -> None:
-        counts = self.passes.structure(self.layout, self.groups, None, pattern, silent).pair_counts
+        counts = self.store.structure(self.layout, self.modules, None, pattern, silent).pair_counts
         assert counts is not None
-        rows = np.repeat(np.arange(len(self.groups) - 1, dtype=np.int32), np.diff(pattern.starts))
+        rows = np.repeat(np.arange(len(self.modules) - 1, dtype=np.int32), np.diff(pattern.starts))
         if self.settings.mhispe:
             limits = (0.0, float(self.settings.mhispe))
             title = "NDBITS: #off-diagonal elements"
             plan.pair_histogram = histogram(15, title, counts[rows != pattern.columns], limits)
-        bits, kept = PairBits(self.groups), counts >= self.settings.mreqpe
+        bits, kept = PairBits(self.modules), counts >= self.settings.mreqpe
         bits.mark_pairs(rows[kept], pattern.columns[kept])
         plan.pattern = self._with_measurements(bits).pattern()
         if dropped := len(counts) - len(plan.pattern.columns):
@@ -147,7 +138,7 @@ class MatrixPlanner:
         def progress(done: int, total: int) -> None:
             self.report.progress("structure", done, total)
             if bits is not None and self.settings.matmon and (done >= self._next_report or done == total):
-                blocks, possible = bits.count(), len(self.groups) * (len(self.groups) - 1) // 2
+                blocks, possible = bits.count(), len(self.modules) * (len(self.modules) - 1) // 2
                 self.report.note(
                     f"After {done} records the matrix has {blocks} blocks, {blocks / possible:.2%} of all."
                 )

@@ -7,17 +7,19 @@ from functools import partial
 
 import numpy as np
 
+from ..algebra.matrix import Matrix
 from ..events import Reporter
-from ..matrix import Matrix, offsets
+from ..mpdalc import offsets
 from ..mpdef import Counts, Floats
 from ..mphistab import Histogram, Plot
 from ..mpmod import LoopTotals, Monitor, Settings, TraceRequest
-from . import diagnoses, histograms, loopsums
-from .census import ENTRIES, Census
-from .layout import Layout
-from .loopsums import Cuts, LoopRequest, LoopSums, MonitorRequest
+from ..store.chunksums import Extreme, chi2_quantile
+from ..store.counts import RecordCounts
+from ..store.layout import Layout
+from ..store.loopsums import Cuts, LoopRequest, LoopSums, MonitorRequest
+from ..store.passes import Store
+from . import diagnoses, histograms
 from .priors import Priors
-from .store import Passes
 
 
 @dataclass
@@ -25,7 +27,7 @@ class LoopMemory:
     """What later loops, and the closing diagnoses, need of earlier ones."""
 
     values: Floats  # at which the latest loop was run
-    extremes: Floats  # those of the loop of iteration 2, for `printrecord`
+    extremes: Floats  # value and record by Extreme, in the loop of iteration 2, for `printrecord`
     deficits: Counts  # of the latest loop
     first_deficit: int
     fewest_accepted: Counts  # by variable parameter, over all loops
@@ -35,23 +37,23 @@ class LoopMemory:
 
 class DataLoops:
     def __init__(
-        self, settings: Settings, passes: Passes, layout: Layout, census: Census, priors: Priors, report: Reporter
+        self, settings: Settings, store: Store, layout: Layout, counts: RecordCounts, priors: Priors, report: Reporter
     ) -> None:
         self.settings = settings
-        self.passes = passes
+        self.store = store
         self.layout = layout
-        self.census = census
+        self.counts = counts
         self.priors = priors
         self.report = report
         self.state = report.state
         self.weights = np.array([file.weight for file in settings.files], float)
         self.first_records = offsets(np.array([file.records for file in self.state.files]))[:-1]
-        self.entries = census.by_label[:, ENTRIES].astype(np.int64)
+        self.entries = counts.by_label["entries"]
         self.memory = LoopMemory(
-            self.state.parameters.values.copy(), np.zeros((3, 2)), np.zeros(0, np.int64), 0,
+            self.state.parameters.values.copy(), np.zeros((len(Extreme), 2)), np.zeros(0, np.int64), 0,
             self.entries[layout.variable], 0, [],
         )  # fmt: skip
-        self.first_labels = passes.first_labels(layout) if settings.imonit else np.zeros((layout.ntgb, 2))
+        self.first_labels = store.first_labels(layout) if settings.imonit else np.zeros((layout.ntgb, 2))
 
     def run(self, chicut: float, matrix: Matrix | None, iteration: int, likely_last: bool = False) -> Floats:
         """The next data loop at the current values. Returns g; the totals become `state.last`.
@@ -64,17 +66,17 @@ class DataLoops:
         monitored = settings.imonit < 0 or (settings.imonit & 1 and state.nloopn == 1)
         request = self._request(chicut, state.nloopn <= 2 or likely_last, bool(monitored))
         stage = f"{'data' if matrix is None else 'matrix'} loop {state.nloopn}"
-        sums = self.passes.loop(self.layout, request, matrix, partial(self.report.progress, stage))
+        sums = self.store.loop(self.layout, request, matrix, partial(self.report.progress, stage))
         self._keep_observations(request, sums)
         self._select_traces(request, sums, iteration)
-        memory.deficits, memory.first_deficit = sums.deficits, int(sums.extremes[loopsums.FIRST_DEFICIT, 1])
+        memory.deficits, memory.first_deficit = sums.deficits, int(sums.extremes[Extreme.FIRST_DEFICIT]["record"])
 
         gradient, totals = sums.gradient[self.layout.variable], self._totals(sums)
         self._count_accepted(sums, matrix is not None)
         self.priors.add_to_sums(memory.values, gradient, totals)
         state.last, state.first = totals, state.first or totals
         if 3 * totals.nrejec.sum() > state.nrec:
-            raise diagnoses.too_many_rejects(settings, state, memory, sums.median_chi2())
+            raise diagnoses.too_many_rejects(settings, state, memory, chi2_quantile(sums.chi2_spectrum, 0.5))
         if matrix is not None:
             if settings.ichkpg:
                 diagnoses.check_parameter_groups(matrix, self.report)
@@ -88,18 +90,17 @@ class DataLoops:
         monitored = imonit > 0 and bool(imonit & 2) and all(done.loop != state.nloopn for done in state.monitors)
         if monitored or self.memory.observed != state.nloopn:
             request = replace(self._request(0.0, self.memory.observed != state.nloopn, monitored), observe_only=True)
-            sums = self.passes.loop(self.layout, request, None, partial(self.report.progress, "histograms"))
+            sums = self.store.loop(self.layout, request, None, partial(self.report.progress, "histograms"))
             self._keep_observations(request, sums)
         state.histograms += self.memory.closing_histograms
 
     def _request(self, chicut: float, with_histograms: bool, with_monitor: bool) -> LoopRequest:
         settings, number = self.settings, self.state.nloopn
         iterations = max(settings.lhuber, 1) if number > 1 else 1
-        dwcut = settings.dwcut if settings.lhuber > 1 else 0.0
-        cuts = Cuts(iterations, chicut, settings.chhuge, dwcut, settings.dscerr, settings.cndlmx)
+        cuts = Cuts.of(settings, iterations, chicut)
         request = LoopRequest(self.memory.values, cuts, self.weights, self.first_records)
         if with_histograms:
-            wanted = histograms.histogram_request(settings, self.state, self.passes, self.layout, request, number)
+            wanted = histograms.histogram_request(settings, self.state, self.store, self.layout, request, number)
             request = replace(request, histograms=wanted)
         if with_monitor:
             counts, sigmas = self.first_labels[self.first_labels[:, 0] > 0].T
@@ -112,7 +113,7 @@ class DataLoops:
     def _keep_observations(self, request: LoopRequest, sums: LoopSums) -> None:
         state, number = self.state, self.state.nloopn
         if request.histograms:
-            made = histograms.of_loop(request.histograms, sums, number, self.census)
+            made = histograms.of_loop(request.histograms, sums, number, self.counts)
             self.memory.observed = number
             if number <= 2:
                 state.histograms += made
@@ -128,14 +129,14 @@ class DataLoops:
         """`printrecord` shows records in iterations 1 and 3; those chosen by a minus sign are found in 2."""
         settings = self.settings
         if iteration == 2:
-            self.memory.extremes = sums.extremes
+            self.memory.extremes = np.column_stack([sums.extremes["value"], sums.extremes["record"]])
         if iteration not in (1, 3) or not (settings.nrecpr or settings.nrecp2):
             return
-        largest_residual, largest_chi2, first_deficit = self.memory.extremes[:, 1].astype(int).tolist()
+        found = self.memory.extremes[:, 1].astype(int).tolist()
         chosen = {
-            settings.nrecpr if settings.nrecpr >= 0 else largest_residual,
-            settings.nrecp2 if settings.nrecp2 >= 0 else largest_chi2,
-            first_deficit,
+            settings.nrecpr if settings.nrecpr >= 0 else found[Extreme.LARGEST_RESIDUAL],
+            settings.nrecp2 if settings.nrecp2 >= 0 else found[Extreme.LARGEST_CHI2],
+            found[Extreme.FIRST_DEFICIT],
         }
         cuts, records = request.cuts, sum(file.records for file in self.state.files)
         self.state.traces += [
@@ -145,15 +146,15 @@ class DataLoops:
         ]
 
     def _totals(self, sums: LoopSums) -> LoopTotals:
-        by_file, whole = sums.by_file, np.minimum(sums.by_file, 2.0**62).astype(np.int64)
+        by_file = sums.by_file
         return LoopTotals(
-            fvalue=float(by_file[:, loopsums.FVALUE].sum()),
-            ndfsum=int(whole[:, loopsums.NDF].sum()),
-            sumndf=float((self.weights * by_file[:, loopsums.NDF]).sum()),
-            rejects=whole[:, loopsums.REJECTS :],
-            accepted=whole[:, loopsums.ACCEPTED],
-            accepted_chi2=by_file[:, loopsums.ACCEPTED_CHI2],
-            accepted_ndf=whole[:, loopsums.ACCEPTED_NDF],
+            fvalue=float(by_file["fvalue"].sum()),
+            ndfsum=int(by_file["ndf"].sum()),
+            sumndf=float((self.weights * by_file["ndf"]).sum()),
+            rejects=by_file["rejects"],
+            accepted=by_file["accepted"],
+            accepted_chi2=by_file["accepted_chi2"],
+            accepted_ndf=by_file["accepted_ndf"],
         )
 
     def _count_accepted(self, sums: LoopSums, builds_matrix: bool) -> None:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..matrix import Matrix
+from ..algebra.matrix import Matrix
+from ..algebra.sparserows import Rows
 from ..mpdef import Floats, single
 from ..mpmod import LoopTotals, Parameters, Settings
-from .forms import Rows
 
 
 class Priors:

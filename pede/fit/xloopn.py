@@ -8,16 +8,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..algebra.matrix import Matrix
 from ..events import Reporter
 from ..linesrch import CONTINUE, LineSearch
-from ..matrix import Matrix
 from ..mpdef import EPSILON, Code, Floats, PedeError, single
 from ..mpmod import IterationRow, Settings
 from ..resources import blas_threads
 from ..solvers.protocol import Solver, Step
+from ..wording import first_few
 from .loop2 import MatrixPlan
 from .loopn import DataLoops
-from .wording import some
 
 NOISE = 1e-9  # an expected change of chi2 below this is rounding, whatever its sign
 REMEMBERED_SOLVES = 24
@@ -39,7 +39,7 @@ class Position:
     solves: list[tuple[Floats, Floats, float]] = field(default_factory=list)  # g, p, cut: the first and the latest
 
 
-class Keeper:
+class NoCheckpoint:
     """Is told what a checkpoint must hold. This base class keeps nothing."""
 
     def resume(self, iteration: Iteration) -> None:
@@ -53,11 +53,11 @@ class Keeper:
 
 
 class Iteration:
-    def __init__(self, loops: DataLoops, plan: MatrixPlan, solver: Solver, keeper: Keeper) -> None:
+    def __init__(self, loops: DataLoops, plan: MatrixPlan, solver: Solver, checkpoint: NoCheckpoint) -> None:
         self.loops = loops
         self.plan = plan
         self.solver = solver
-        self.keeper = keeper
+        self.checkpoint = checkpoint
         self.settings: Settings = solver.problem.settings
         self.report: Reporter = solver.problem.report
         self.constraints = solver.problem.constraints
@@ -67,14 +67,14 @@ class Iteration:
         self._clock = time.perf_counter()
 
     def run(self) -> None:
-        self.keeper.resume(self)
+        self.checkpoint.resume(self)
         if not self.at.iteration:
             self.state.subito = bool(self.settings.isubit)
             if not self.settings.nofeas:
                 self._make_feasible(1e-12)
         while not self.at.finished:
             self.at.finished = self._iterate()
-            self.keeper.keep_iteration(self)
+            self.checkpoint.keep_iteration(self)
 
     def resume(self, matrix: Matrix) -> None:
         """Bring the solver to `self.at`. Some remember their steps, so cheap solves are repeated."""
@@ -86,7 +86,7 @@ class Iteration:
     def _factor(self, matrix: Matrix) -> None:
         self.at.diagonal = matrix.diagonal()
         if len(bad := self.solver.problem.labels[~np.isfinite(self.at.diagonal)]):
-            message = f"The matrix overflows for the labels {some(bad, len(bad))}."
+            message = f"The matrix overflows for the labels {first_few(bad)}."
             raise PedeError(Code.NAN_IN_RESULT, message + " Check their derivatives, sigmas and presigmas.")
         with blas_threads(self.solver.problem.threads):
             self.solver.factor(matrix)
@@ -136,7 +136,7 @@ class Iteration:
         matrix = self.plan.allocate()
         self._tighten_cut()
         self.at.gradient = self.loops.run(self.at.chicut, matrix, 0)
-        self.keeper.keep_matrix(matrix)
+        self.checkpoint.keep_matrix(matrix)
         self.at.solves = []
         self._factor(matrix)
 
@@ -203,7 +203,7 @@ class Iteration:
         if len(bad := self.solver.problem.labels[~np.isfinite(values)]):
             raise PedeError(
                 Code.NAN_IN_RESULT,
-                f"The step is not finite for the labels {some(bad, len(bad))}. Look for huge derivatives or start "
+                f"The step is not finite for the labels {first_few(bad)}. Look for huge derivatives or start "
                 "values, and for free directions with `method inversion` or `diagonalization`.",
             )
         self.state.parameters.values[self.variable] = values

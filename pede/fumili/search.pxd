@@ -7,11 +7,27 @@ from libc.string cimport memcpy, memset
 from .box cimport adapt_box, box_share, shorten_blind_sides, shrink_box, start_box
 from .boxstep cimport factor_face, factor_terms, find_step
 from .event cimport (
-    Event, Phase, Scratch, Status, all_finite, clip, column_norm, dot, excess, objective_noise, reduction,
+    Event,
+    Phase,
+    Scratch,
+    Status,
+    all_finite,
+    clip,
+    column_norm,
+    dot,
+    excess,
+    objective_noise,
+    reduction,
     violation,
 )
 from .penalty cimport (
-    MAX_STAGES, extrapolate, predicted_violation, record_stage, reweigh, start_penalty, violation_noise
+    MAX_STAGES,
+    extrapolate,
+    predicted_violation,
+    record_stage,
+    reweigh,
+    start_penalty,
+    violation_noise,
 )
 from .secant cimport learn_curvature, secant_curvature
 from .triangle cimport invert, row_times, squared_length

@@ -80,7 +80,7 @@ class Journal(Listener):
         if state.last is None:
             self.both([*banner(settings, state), "", " Input checked, no solution: millepede.res holds the listing."])
             if state.icheck > 2:
-                from .checkinput import group_lines
+                from .listings.checkinput import group_lines
 
                 self.out(group_lines(settings, state))
         else:

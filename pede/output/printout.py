@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..fit.loopbf import chi2_limit
 from ..mpdef import VERSION
 from ..mpmod import IterationRow, LoopTotals, Modes, Settings, State
 from ..resources import peak_memory
+from ..store.cuts import chi2_limit
 from .fortran import e, f, free_double, free_single, g, i
 from .resfile import first_lines, mode_heading
 from .text import defused

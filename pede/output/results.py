@@ -37,11 +37,11 @@ def result_files(settings: Settings, state: State) -> dict[str, bytes]:
     """All but the log and the end code. `millepede.res` is last, so that whoever finds it finds the rest."""
     files = observation_files(settings, state)
     if not state.solved:
-        from .checkinput import checkinput_listing
+        from .listings.checkinput import checkinput_listing
 
         return files | {RES: checkinput_listing(settings, state).encode(errors="backslashreplace")}
     if settings.nrecpr or settings.nrecp2:
-        from .mpdebug import mpdebug_text
+        from .listings.mpdebug import mpdebug_text
 
         files[DEBUG] = mpdebug_text(settings, state).encode(errors="backslashreplace")
     if state.modes is not None:

@@ -10,8 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..algebra.matrix import Matrix, SparseMatrix
 from ..dbandmatrix import vabdec, vabslv
-from ..matrix import Matrix, SparseMatrix, expand, offsets
+from ..mpdalc import expand, offsets
 from ..mpdef import Code, Counts, Floats, PedeError
 from .approximate import Approximate
 from .preconditioner import unit_rows, unit_scales

@@ -1,6 +1,6 @@
-"""Two partitions of the groups of parameters, found from the couplings in the matrix.
+"""Two partitions of the modules of parameters, found from the couplings in the matrix.
 
-A *cluster* holds groups that the same tracks cross: in a collider, a tower. A *patch* holds groups that
+A *cluster* holds modules that the same tracks cross: in a collider, a tower. A *patch* holds modules that
 share their partners and their constraints: neighbours in one layer.
 """
 
@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..fit.avprod import Panels
-from ..fit.forms import Rows
-from ..matrix import offsets
+from ..algebra.avprod import Panels
+from ..algebra.sparserows import Rows
+from ..mpdalc import offsets
 from ..mpdef import Counts, Flags, Floats, Indices
 from .coupling import matching, strong_couplings
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array
 
-STRONG = 0.002  # share of a group's couplings below which one is ignored
-CLOSE = 16  # strongest partners of a group through which its neighbours are found
+STRONG = 0.002  # share of a module's couplings below which one is ignored
+CLOSE = 16  # strongest partners of a module through which its neighbours are found
 
 
 def members_of(parts: Counts) -> list[Indices]:
@@ -66,12 +66,12 @@ def agglomerate(graph: coo_array, sizes: Indices, kinds: Counts, limit: int) -> 
 
 
 class Couplings:
-    """The graph of strong couplings between groups. *Hubs*, the large structures that meet most tracks, stay apart."""
+    """The graph of strong couplings between modules. *Hubs*, the large structures that meet most tracks, stay apart."""
 
     def __init__(self, matrix: Panels, scales: Floats, hub_parameters: int, threads: int) -> None:
         from scipy.sparse import coo_array
 
-        self.sizes = np.diff(matrix.pattern.groups)
+        self.sizes = np.diff(matrix.pattern.modules)
         rows, columns, strengths, degrees = strong_couplings(matrix, scales, STRONG, threads)
         order = np.argsort(-degrees, kind="stable")
         self.hubs: Flags = degrees > 1.5 * np.median(degrees)
@@ -88,7 +88,7 @@ class Couplings:
         return agglomerate(self._neighbours(), self.sizes, kinds, limit)
 
     def _neighbours(self) -> coo_array:
-        """N + NᵀN, where the rows of N hold the closest partners of each group."""
+        """N + NᵀN, where the rows of N hold the closest partners of each module."""
         graph = (self.graph + self.graph.T).tocsr()
         totals, rows = graph.sum(axis=1), np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
         graph.data /= np.sqrt(totals[rows] * totals[graph.indices])
@@ -98,10 +98,10 @@ class Couplings:
         return (graph.T @ graph + (graph + graph.T) / 2).tocoo()
 
 
-def families(constraints: Rows, groups: Indices) -> Counts:
-    """A number for each group; those linked by constraints share one, and so do all without any."""
-    by_group = np.searchsorted(groups, constraints.columns, "right") - 1
-    linked = Rows(constraints.starts, by_group, constraints.factors, len(groups) - 1).linked_groups()
-    found = np.zeros(len(groups) - 1, np.int64)
-    found[by_group] = 1 + linked[constraints.row_of]
+def families(constraints: Rows, modules: Indices) -> Counts:
+    """A number for each module; those linked by constraints share one, and so do all without any."""
+    by_module = np.searchsorted(modules, constraints.columns, "right") - 1
+    linked = Rows(constraints.starts, by_module, constraints.factors, len(modules) - 1).linked_groups()
+    found = np.zeros(len(modules) - 1, np.int64)
+    found[by_module] = 1 + linked[constraints.row_of]
     return found

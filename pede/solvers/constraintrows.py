@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fit.forms import Rows
-from ..matrix import DenseMatrix
+from ..algebra.cholesky import LONGEST, Cholesky, own_rows, pieces, row_products, triangular_inverse
+from ..algebra.inverse import silent
+from ..algebra.matrix import DenseMatrix
+from ..algebra.sparserows import Rows
 from ..mpdef import Counts, Floats
-from .tilecholesky import LONGEST, Cholesky, own_rows, pieces, row_products, triangular_inverse
-from .tileinverse import silent
 
 MANY_ROWS = 512
 SPARSE_SHARE = 0.02  # of the elements of B

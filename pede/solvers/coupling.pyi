@@ -1,4 +1,4 @@
-from ..fit.avprod import Panels
+from ..algebra.avprod import Panels
 from ..mpdef import Counts, Floats, Indices
 
 MODES: int

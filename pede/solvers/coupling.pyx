@@ -6,21 +6,21 @@ from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memmove, memset
 
-from ..fit.avprod cimport Panels
-from ..fit.products cimport PEDE_MODES, Panel, Products, panel_of
+from ..algebra.avprod cimport Panels
+from ..algebra.products cimport MAX_MODULE, PEDE_MODES, Panel, Products, panel_of
 
 MODES = PEDE_MODES
 
 
-cdef void row_strengths(Panels matrix, int64_t group, const double* weights, float* out) noexcept nogil:
-    cdef Panel panel = panel_of(matrix, group)
-    cdef const double* own = weights + panel.groups[group]
+cdef void row_strengths(Panels matrix, int64_t module, const double* weights, float* out) noexcept nogil:
+    cdef Panel panel = panel_of(matrix, module)
+    cdef const double* own = weights + panel.modules[module]
     cdef const double* element = panel.data
     cdef int64_t block, i, j
     cdef double total, column
     for block in range(panel.blocks):
         total = 0
-        for j in range(panel.groups[panel.columns[block]], panel.groups[panel.columns[block] + 1]):
+        for j in range(panel.modules[panel.columns[block]], panel.modules[panel.columns[block] + 1]):
             column = 0
             for i in range(panel.rows):
                 column += element[i * panel.stride] * own[i] * element[i * panel.stride]
@@ -30,28 +30,28 @@ cdef void row_strengths(Panels matrix, int64_t group, const double* weights, flo
 
 
 def strong_couplings(Panels matrix, const double[::1] scales, double share, int threads):
-    """The pairs of groups (row, column, strength) that hold over `share` of either's total; and each group's degree.
+    """The pairs of modules (row, column, strength) that hold over `share` of either's total; and each module's degree.
 
-    The strength of a block is Σ (sᵢ Cᵢⱼ sⱼ)². The degree counts the groups that one is coupled to at all.
+    The strength of a block is Σ (sᵢ Cᵢⱼ sⱼ)². The degree counts the modules that one is coupled to at all.
     """
-    cdef int64_t count = matrix.groups.shape[0] - 1, group, block, other
+    cdef int64_t count = matrix.modules.shape[0] - 1, module, block, other
     cdef float[::1] strengths = np.zeros(matrix.columns.shape[0], np.float32)
     cdef const double[::1] weights = np.square(scales)
     cdef double[::1] totals = np.zeros(count)
     cdef int64_t[::1] degrees = np.zeros(count, np.int64)
-    for group in prange(count, nogil=True, num_threads=threads, schedule="dynamic"):
-        row_strengths(matrix, group, &weights[0], &strengths[matrix.starts[group]])
+    for module in prange(count, nogil=True, num_threads=threads, schedule="dynamic"):
+        row_strengths(matrix, module, &weights[0], &strengths[matrix.starts[module]])
     with nogil:
-        for group in range(count):
-            for block in range(matrix.starts[group], matrix.starts[group + 1]):
+        for module in range(count):
+            for block in range(matrix.starts[module], matrix.starts[module + 1]):
                 other = matrix.columns[block]
-                totals[group] += strengths[block]
+                totals[module] += strengths[block]
                 totals[other] += strengths[block]
-                degrees[group] += strengths[block] > 0
+                degrees[module] += strengths[block] > 0
                 degrees[other] += strengths[block] > 0
-        for group in range(count):
-            for block in range(matrix.starts[group], matrix.starts[group + 1]):
-                if not strengths[block] > share * min(totals[group], totals[matrix.columns[block]]):
+        for module in range(count):
+            for block in range(matrix.starts[module], matrix.starts[module + 1]):
+                if not strengths[block] > share * min(totals[module], totals[matrix.columns[block]]):
                     strengths[block] = 0
     kept = np.flatnonzero(strengths)
     rows = (np.searchsorted(matrix.pattern.starts, kept, "right") - 1).astype(np.int32)
@@ -71,8 +71,8 @@ def matching(const int64_t[::1] first, const int64_t[::1] second, int64_t count)
 
 
 def diagonal_block(Panels matrix, const int32_t[::1] members):
-    """C over the parameters of the groups `members`, which rise."""
-    cdef int64_t size = np.diff(matrix.pattern.groups)[np.asarray(members)].sum()
+    """C over the parameters of the modules `members`, which rise."""
+    cdef int64_t size = np.diff(matrix.pattern.modules)[np.asarray(members)].sum()
     cdef double[:, ::1] out = np.zeros((size, size))
     cdef int64_t a, b, block, top = 0, left, width, i, j
     cdef const double* data
@@ -83,9 +83,9 @@ def diagonal_block(Panels matrix, const int32_t[::1] members):
             data, b, left = panel.data, 0, 0
             for block in range(panel.blocks + 1):
                 while members[b] < panel.columns[block]:
-                    left += panel.groups[members[b] + 1] - panel.groups[members[b]]
+                    left += panel.modules[members[b] + 1] - panel.modules[members[b]]
                     b += 1
-                width = panel.groups[panel.columns[block] + 1] - panel.groups[panel.columns[block]]
+                width = panel.modules[panel.columns[block] + 1] - panel.modules[panel.columns[block]]
                 if members[b] == panel.columns[block]:
                     for i in range(panel.rows):
                         for j in range(width):
@@ -95,21 +95,21 @@ def diagonal_block(Panels matrix, const int32_t[::1] members):
     return np.asarray(out)
 
 
-cdef void add_coarse_rows(Panels matrix, int64_t group, const int32_t* places, int64_t modes, const double* basis,
+cdef void add_coarse_rows(Panels matrix, int64_t module, const int32_t* places, int64_t modes, const double* basis,
                           double* work, double* out, int64_t size) noexcept nogil:
-    """out += Z[group]ᵀ · C[group, :] Z, with half of the diagonal block."""
-    cdef Panel panel = panel_of(matrix, group)
-    cdef const double* block = matrix.diagonal_block(group)
-    cdef const double* own = basis + <int64_t>panel.groups[group] * PEDE_MODES
+    """out += Z[module]ᵀ · C[module, :] Z, with half of the diagonal block."""
+    cdef Panel panel = panel_of(matrix, module)
+    cdef const double* block = matrix.diagonal_block(module)
+    cdef const double* own = basis + <int64_t>panel.modules[module] * PEDE_MODES
     cdef int64_t i, j, k, stride = size + PEDE_MODES
-    cdef double weights[64]
+    cdef double weights[MAX_MODULE]
     cdef const Products* products = <const Products*>matrix.products
     memset(work, 0, panel.rows * stride * sizeof(double))
     products.coarsen(&panel, places, basis, work, stride)
     for i in range(panel.rows):
         for j in range(panel.rows):
             for k in range(modes):
-                work[i * stride + places[group] + k] += 0.5 * block[i * panel.stride + j] * own[j * PEDE_MODES + k]
+                work[i * stride + places[module] + k] += 0.5 * block[i * panel.stride + j] * own[j * PEDE_MODES + k]
     for i in range(1, panel.rows):  # close the gaps that took the padding
         memmove(work + i * size, work + i * stride, size * sizeof(double))
     for k in range(modes):
@@ -123,18 +123,18 @@ def coarse_matrix(Panels matrix, const int64_t[::1] patch_of, const int64_t[::1]
     """Zᵀ C Z
 
     Patch p owns the columns firsts[p] : firsts[p + 1] of Z, at most MODES; `basis` holds them for the
-    parameters of p, padded with zeros. `patch_of` is by group, and no group has more than 64 parameters.
+    parameters of p, padded with zeros. `patch_of` is by module.
     """
-    cdef int64_t size = firsts[firsts.shape[0] - 1], group, patch, i, j
+    cdef int64_t size = firsts[firsts.shape[0] - 1], module, patch, i, j
     cdef const int32_t[::1] places = np.asarray(firsts)[np.asarray(patch_of)].astype(np.int32)
     cdef double[:, ::1] out = np.zeros((size, size))
-    cdef double[:, :, ::1] work = np.empty((threads, np.diff(matrix.pattern.groups).max(), size + PEDE_MODES))
+    cdef double[:, :, ::1] work = np.empty((threads, np.diff(matrix.pattern.modules).max(), size + PEDE_MODES))
     cdef int part
     for part in prange(threads, nogil=True, num_threads=threads, schedule="static"):
-        for group in range(patch_of.shape[0]):
-            patch = patch_of[group]
+        for module in range(patch_of.shape[0]):
+            patch = patch_of[module]
             if patch % threads == part:
-                add_coarse_rows(matrix, group, &places[0], firsts[patch + 1] - firsts[patch], &basis[0, 0],
+                add_coarse_rows(matrix, module, &places[0], firsts[patch + 1] - firsts[patch], &basis[0, 0],
                                 &work[part, 0, 0], &out[firsts[patch], 0], size)
     with nogil:
         for i in range(size):

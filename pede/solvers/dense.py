@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fit.forms import Rows
-from ..fit.wording import counted, some
-from ..matrix import TILE, DenseMatrix, Matrix, Triangle
+from ..algebra.cholesky import Progress
+from ..algebra.matrix import TILE, DenseMatrix, Matrix, Triangle
+from ..algebra.sparserows import Rows
 from ..mpdef import Floats, Indices
+from ..wording import counted, first_few
 from .denseblock import DenseBlock
 from .modes import DIRECTIONS_SHOWN, report_free_directions
 from .protocol import Problem, Solver, Step
-from .tilecholesky import Progress
 
 
 @dataclass
@@ -52,8 +52,8 @@ class DenseSolver(Solver):
         if len(negative):
             self.indefinite(
                 f"The matrix is not positive definite: {counted(len(negative), 'negative pivot')}, at the labels "
-                f"{some(negative, len(negative), 20)}. Rounding does this to parameters that the local fits absorb "
-                "or that the data hardly determine. Fix them, or add a constraint or a presigma."
+                f"{first_few(negative, shown=20)}. Rounding does this to parameters that the local fits "
+                "absorb or that the data hardly determine. Fix them, or add a constraint or a presigma."
             )
 
     def indefinite(self, message: str) -> None:

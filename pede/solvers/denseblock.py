@@ -15,13 +15,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit.forms import Rows
-from ..matrix import DenseMatrix, Triangle
+from ..algebra.cholesky import LONGEST, Progress, own_rows, pieces, row_products
+from ..algebra.inverse import Inverse, diagonal_of, unit_rows
+from ..algebra.matrix import DenseMatrix, Triangle
+from ..algebra.sparserows import Rows
 from ..mpdef import Counts, Floats
 from .constraintrows import rows_of_b
 from .modes import DIRECTIONS_SHOWN
-from .tilecholesky import LONGEST, Progress, own_rows, pieces, row_products
-from .tileinverse import Inverse, diagonal_of, unit_rows
 
 CANCELLED = 1e-4  # a variance below this share of Gᵢᵢ is computed again, without the subtraction
 DETERMINED = 1e-12  # a unit vector this close to the span of the constraints lies in it

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fit.wording import counted
-from ..matrix import DenseMatrix, Matrix
+from ..algebra.matrix import DenseMatrix, Matrix
 from ..mpdef import Floats, Indices
 from ..mpmod import Modes
 from ..mpqldec import NullSpace
 from ..resources import blas_threads
+from ..wording import counted
 from .dense import DenseSolver
 from .denseblock import DETERMINED
 from .protocol import Problem, Step

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit.avprod import Panels
-from ..matrix import Matrix
+from ..algebra.avprod import Panels
+from ..algebra.matrix import Matrix
 from ..mpdef import Floats
 from .approximate import Approximate
 from .clusters import packed
@@ -26,7 +26,7 @@ class Hip(Approximate):
 
     def factor(self, matrix: Matrix) -> None:
         panels = Panels(matrix)
-        sizes = np.diff(panels.pattern.groups)
+        sizes = np.diff(panels.pattern.modules)
         clusters = packed(sizes, np.zeros(len(sizes), np.int64), PACK)
         self.preconditioner = Preconditioner(self.problem, panels, unit_scales(matrix.diagonal()), clusters).finish()
         self.rank_defect = self.preconditioner.defect

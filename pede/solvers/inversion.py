@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..matrix import Matrix
+from ..algebra.matrix import Matrix
 from ..mpdef import Floats
 from .dense import DenseSolver
 

@@ -12,8 +12,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..fit.avprod import Panels
-from ..matrix import Matrix
+from ..algebra.avprod import Panels
+from ..algebra.matrix import Matrix
 from ..minres import Lanczos, MinresUpdate, Solution, Stop, iterate
 from ..minresqlp import QlpUpdate
 from ..mpdef import Floats, Indices

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit.wording import counted, some
 from ..mpdef import Floats, Indices
+from ..wording import counted, first_few
 from .protocol import Problem
 
 DIRECTIONS_SHOWN = 10
@@ -20,7 +20,7 @@ def dominant_labels(labels: Indices, vector: Floats) -> str:
         return f"{labels[sizes.argmax()]} alone"
     rounded = sizes.astype(np.float32)  # so that equal components keep the order of their labels
     order = np.argsort(-rounded, kind="stable")[: max(2, np.count_nonzero(sizes >= LEAST_SHARE))]
-    return some((f"{labels[i]} ({vector[i] / vector[order[0]]:+.2g})" for i in order), len(order), LABELS_SHOWN)
+    return first_few((f"{labels[i]} ({vector[i] / vector[order[0]]:+.2g})" for i in order), len(order), LABELS_SHOWN)
 
 
 def report_free_directions(problem: Problem, vectors: Floats, count: int | None = None) -> None:

@@ -21,11 +21,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fit.avprod import Panels
-from ..fit.forms import Rows
-from ..matrix import expand, offsets
+from ..algebra.avprod import Panels
+from ..algebra.blocks import Blocks
+from ..algebra.sparserows import Rows
+from ..mpdalc import expand, offsets
 from ..mpdef import Counts, Floats, Indices
-from .blocks import Blocks
 from .clusters import Couplings, families, members_of
 from .coupling import MODES, coarse_matrix, diagonal_block
 from .modes import DIRECTIONS_SHOWN
@@ -103,8 +103,8 @@ class Preconditioner:
         return self
 
     def _parameters(self, members: Indices) -> Counts:
-        groups = self.matrix.pattern.groups
-        return expand(groups[members], groups[members + 1] - groups[members])
+        modules = self.matrix.pattern.modules
+        return expand(modules[members], modules[members + 1] - modules[members])
 
     def _constraints_on(self, indices: Counts) -> tuple[Counts, Floats]:
         """The rows of A that touch these parameters, and their factors there."""
@@ -130,8 +130,8 @@ class Preconditioner:
         self.free += [vector * self.scales for _, vector in zip(wanted, vectors, strict=False)]
 
     def _patches(self, couplings: Couplings) -> tuple[Counts, list[tuple[Counts, Floats]]]:
-        """The patch of each group, and the parameters and modes of each patch."""
-        aim, kinds = coarse_size(self.size), families(self.rows, self.matrix.pattern.groups)
+        """The patch of each module, and the parameters and modes of each patch."""
+        aim, kinds = coarse_size(self.size), families(self.rows, self.matrix.pattern.modules)
         limit = max(7.5 * self.size / aim, 1)  # patches end up about two thirds full, with five or six modes
         while True:
             patches = couplings.patches(kinds, int(limit))
@@ -147,9 +147,9 @@ class Preconditioner:
         """Orthonormal ways for a patch to move as a whole.
 
         The factors of a hierarchy constraint describe a rigid motion, so its part in the patch is one
-        of the patch. Where constraints give too few, the i-th parameters of all groups move together.
+        of the patch. Where constraints give too few, the i-th parameters of all modules move together.
         """
-        indices, sizes = self._parameters(members), np.diff(self.matrix.pattern.groups)[members]
+        indices, sizes = self._parameters(members), np.diff(self.matrix.pattern.modules)[members]
         scales, movable = self.scales[indices, None], ~self.left_out[indices, None]
         motions = self._constraints_on(indices)[1].T / scales**2
         modes = orthonormal(motions * movable)
@@ -209,7 +209,7 @@ def best_preconditioner(problem: Problem, matrix: Panels, diagonal: Floats) -> P
     """One exact cluster for a small matrix, else two levels."""
     scales = unit_scales(diagonal)
     if matrix.size <= EXACT_SIZE:
-        return Preconditioner(problem, matrix, scales, np.zeros(len(matrix.pattern.groups) - 1, np.int64)).finish()
+        return Preconditioner(problem, matrix, scales, np.zeros(len(matrix.pattern.modules) - 1, np.int64)).finish()
     couplings = Couplings(matrix, scales, max(coarse_size(matrix.size) // 12, 200), problem.threads)
     preconditioner = Preconditioner(problem, matrix, scales, couplings.clusters(CLUSTER_SIZE))
     preconditioner.add_coarse_level(couplings)

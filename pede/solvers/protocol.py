@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from ..algebra.constraints import Constraints
+from ..algebra.matrix import Matrix
 from ..events import Reporter
-from ..matrix import Matrix
 from ..mpdef import Floats, Indices
 from ..mpmod import Settings
-
-if TYPE_CHECKING:
-    from ..fit.constraints import Constraints
 
 
 @dataclass

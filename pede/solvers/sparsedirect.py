@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..fit.forms import Rows
-from ..fit.wording import counted
-from ..matrix import Matrix, SparseMatrix
+from ..algebra.matrix import Matrix, SparseMatrix
+from ..algebra.sparserows import Rows
 from ..mpdef import Code, Floats, Indices, PedeError
 from ..resources import memory_limit
+from ..wording import counted
 from .modes import DIRECTIONS_SHOWN, report_free_directions
 from .protocol import Problem, Solver, Step
 from .supernodal.analysis import Analysis

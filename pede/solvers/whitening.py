@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fit.constraints import inverse_factor
+from ..algebra.constraints import inverse_factor
 from ..mpdef import Counts, Floats
 
 FREE = 1e-10  # a pivot below this share of its diagonal marks a free direction, as in SQMINL

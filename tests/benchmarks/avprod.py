@@ -2,7 +2,7 @@
 
     python tests/benchmarks/avprod.py --threads 2
 
-The sparse matrix resembles a tracker's: groups of five or six parameters, with blocks at random places.
+The sparse matrix resembles a tracker's: modules of five or six parameters, with blocks at random places.
 """
 
 import argparse
@@ -11,14 +11,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pede.fit.avprod import Panels
-from pede.matrix import BlockPattern, DenseMatrix, SparseMatrix, offsets
+from pede.algebra.avprod import Panels
+from pede.algebra.matrix import BlockPattern, DenseMatrix, SparseMatrix
+from pede.mpdalc import offsets
 
 
-def tracker_like(groups, fill):
+def tracker_like(modules, fill):
     rng = np.random.default_rng(1)
-    rows = [np.append(np.flatnonzero(rng.random(row) < fill), row) for row in range(groups)]
-    bounds = offsets(5 + np.arange(groups) // 500 % 2).astype(np.int32)
+    rows = [np.append(np.flatnonzero(rng.random(row) < fill), row) for row in range(modules)]
+    bounds = offsets(5 + np.arange(modules) // 500 % 2).astype(np.int32)
     starts = offsets(np.array([len(row) for row in rows]))
     return SparseMatrix(BlockPattern(bounds, starts, np.concatenate(rows).astype(np.int32)))
 
@@ -37,11 +38,11 @@ def compare(name, matrix, threads):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--groups", type=int, default=9000, help="of the sparse matrix")
+    parser.add_argument("--modules", type=int, default=9000, help="of the sparse matrix")
     parser.add_argument("--fill", type=float, default=0.09, help="share of its blocks that are stored")
     parser.add_argument("--rows", type=int, default=14000, help="of the dense matrix")
     options = parser.parse_args()
-    compare("sparse", tracker_like(options.groups, options.fill), options.threads)
+    compare("sparse", tracker_like(options.modules, options.fill), options.threads)
     compare("dense", DenseMatrix(np.array([0, options.rows])), options.threads)
 
 

@@ -10,10 +10,10 @@ import time
 
 import numpy as np
 
+from pede.algebra.constraints import Constraints
+from pede.algebra.matrix import DenseMatrix
+from pede.algebra.sparserows import Rows
 from pede.events import Listener, Reporter
-from pede.fit.constraints import Constraints
-from pede.fit.forms import Rows
-from pede.matrix import DenseMatrix
 from pede.mpmod import Settings, State
 from pede.resources import blas_threads, peak_memory
 from pede.solvers.inversion import Inversion

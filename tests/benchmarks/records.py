@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import pede
-from pede.recordfile import RecordReader
+from pede.records.reader import RecordReader
 
 tracks = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
 rng, planes = np.random.default_rng(0), np.arange(8)

@@ -63,9 +63,9 @@ def main():
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--repeat", type=int, default=3)
     options = parser.parse_args()
-    symmetric, groups = grid(options.side)
-    truth = np.random.default_rng(1).normal(size=groups[-1])
-    gradient, blocks, lower = symmetric @ truth, block_matrix(symmetric, groups), sparse.tril(symmetric, format="coo")
+    symmetric, modules = grid(options.side)
+    truth = np.random.default_rng(1).normal(size=modules[-1])
+    gradient, blocks, lower = symmetric @ truth, block_matrix(symmetric, modules), sparse.tril(symmetric, format="coo")
     triplets = cvxopt.spmatrix(lower.data, lower.row.tolist(), lower.col.tolist())
     analysis = Analysis(blocks.pattern)
     print(

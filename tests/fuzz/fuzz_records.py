@@ -23,11 +23,11 @@ from pathlib import Path
 import numpy as np
 
 import pede
+from pede.command import dump
 from pede.fit.job import run_fit
 from pede.mpmod import METHODS, InputFile, Settings
-from pede.output.checkinput import checkinput_listing
-from pede.output.mpdebug import debug_lines, mpdebug_text
-from pede.tools import dump
+from pede.output.listings.checkinput import checkinput_listing
+from pede.output.listings.mpdebug import debug_lines, mpdebug_text
 
 import twin
 from jobs import make_job, random_records

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...matrix import TILE, BlockPattern, expand, offsets
+from ...algebra.matrix import TILE, BlockPattern
+from ...mpdalc import expand, offsets
 from ...mpdef import Counts, Flags, Floats, Indices
 from . import trees
-from .ordering import fill_reducing_order, group_graph
+from .ordering import fill_reducing_order, module_graph
 
 
 def renumbered(graph: csr_array, order: Counts) -> tuple[Counts, Indices]:
@@ -20,12 +21,12 @@ def renumbered(graph: csr_array, order: Counts) -> tuple[Counts, Indices]:
     return rows.indptr.astype(np.int64), np.argsort(order).astype(np.int32)[rows.indices]
 
 
-def cut_into_panels(opens: Flags, groups: Counts, width: int) -> Counts:
-    """First group of each panel, and the end: supernodes cut at group bounds into equal parts of about `width`."""
+def cut_into_panels(opens: Flags, modules: Counts, width: int) -> Counts:
+    """First module of each panel, and the end: supernodes cut at module bounds into equal parts of about `width`."""
     supernode = np.cumsum(opens) - 1
-    bounds = groups[np.append(opens, True)]
+    bounds = modules[np.append(opens, True)]
     widths = np.diff(bounds)[supernode]
-    part = (groups[:-1] - bounds[supernode]) * -(-widths // width) // widths
+    part = (modules[:-1] - bounds[supernode]) * -(-widths // width) // widths
     return np.flatnonzero(np.append(opens | (np.diff(part, prepend=0) > 0), True))
 
 
@@ -51,20 +52,20 @@ class Analysis:
 
     def __init__(self, pattern: BlockPattern, panel_width: int = TILE) -> None:
         self.pattern = pattern
-        self.size = int(pattern.groups[-1])
-        graph, sizes = group_graph(pattern), np.diff(pattern.groups).astype(np.int64)
+        self.size = int(pattern.modules[-1])
+        graph, sizes = module_graph(pattern), np.diff(pattern.modules).astype(np.int64)
         order = fill_reducing_order(graph, sizes)
         order = order[np.argsort(trees.postorder(trees.elimination_tree(*renumbered(graph, order))))]
         sizes = sizes[order]
-        self.order = expand(pattern.groups[order], sizes)  # the parameter that is eliminated k-th
+        self.order = expand(pattern.modules[order], sizes)  # the parameter that is eliminated k-th
         self.position = np.argsort(self.order)  # its inverse
-        self._graph, self._groups = renumbered(graph, order), offsets(sizes)
+        self._graph, self._modules = renumbered(graph, order), offsets(sizes)
 
         parent = trees.elimination_tree(*self._graph)
         below = trees.rows_below(*self._graph, parent, sizes)
-        bounds = cut_into_panels(trees.supernodes(parent, sizes, below), self._groups, panel_width)
+        bounds = cut_into_panels(trees.supernodes(parent, sizes, below), self._modules, panel_width)
         last = bounds[1:] - 1
-        self.columns = self._groups[bounds]
+        self.columns = self._modules[bounds]
         self.widths = np.diff(self.columns)
         self.heights = self.widths + below[last]
         self.row_starts = offsets(self.heights)
@@ -86,8 +87,8 @@ class Analysis:
 
     @cached_property
     def rows(self) -> Indices:
-        panel_of_group = self.panel_of[self._groups[:-1]]
-        return trees.panel_rows(*self._graph, self._groups, panel_of_group, self.parent, self.row_starts)
+        panel_of_module = self.panel_of[self._modules[:-1]]
+        return trees.panel_rows(*self._graph, self._modules, panel_of_module, self.parent, self.row_starts)
 
     @cached_property
     def segments(self) -> Segments:

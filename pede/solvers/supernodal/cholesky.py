@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...matrix import SparseMatrix
+from ...algebra.matrix import SparseMatrix
 from ...mpdef import Counts, Flags, Floats
 from .analysis import Analysis
 from .elimination import eliminate, substitute
@@ -60,8 +60,8 @@ class Cholesky:
         self.boosted = boosted.copy()
         self.panels = Panels(analysis)
         sizes = np.diff(matrix.panel_starts)
-        for groups in batches(np.arange(len(sizes)), MOVE_FLOPS * sizes):
-            self.panels.load(matrix, analysis.position, groups[0], groups[-1] + 1)
+        for modules in batches(np.arange(len(sizes)), MOVE_FLOPS * sizes):
+            self.panels.load(matrix, analysis.position, modules[0], modules[-1] + 1)
         tasks = np.argsort(analysis.segments.target, kind="stable")
         for part in reported(batches(tasks, analysis.segment_flops()[tasks]), "factorization", progress):
             if (column := eliminate(self.panels, part, weights, self.boosted.view(np.uint8))) >= 0:

@@ -1,4 +1,4 @@
-"""A fill-reducing order of the parameter groups: nested dissection by METIS."""
+"""A fill-reducing order of the parameter modules: nested dissection by METIS."""
 
 from __future__ import annotations
 
@@ -6,15 +6,15 @@ import numpy as np
 import pymetis
 from scipy.sparse import csr_array
 
-from ...matrix import BlockPattern
+from ...algebra.matrix import BlockPattern
 from ...mpdef import Code, Counts, PedeError
 
-HUB_DEGREE = 10  # times √groups, as in AMD (Amestoy, Davis and Duff)
+HUB_DEGREE = 10  # times √modules, as in AMD (Amestoy, Davis and Duff)
 
 
-def group_graph(pattern: BlockPattern) -> csr_array:
-    """Which groups share a block: symmetric, without the diagonal."""
-    count = len(pattern.groups) - 1
+def module_graph(pattern: BlockPattern) -> csr_array:
+    """Which modules share a block: symmetric, without the diagonal."""
+    count = len(pattern.modules) - 1
     columns = np.delete(pattern.columns, pattern.starts[1:] - 1)
     lower = csr_array((np.ones(len(columns), np.int8), columns, pattern.starts - np.arange(count + 1)), (count, count))
     return lower + lower.T
@@ -33,7 +33,7 @@ def nested_dissection(graph: csr_array, sizes: Counts) -> Counts:
 
 
 def fill_reducing_order(graph: csr_array, sizes: Counts) -> Counts:
-    """The groups in the order of their elimination.
+    """The modules in the order of their elimination.
 
     Hubs, such as a beam spot or a half shell, would be part of every separator and hide the
     geometry from the coarsening. They are kept out of the dissection and come last.

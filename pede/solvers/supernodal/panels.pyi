@@ -1,7 +1,7 @@
-from ...matrix import SparseMatrix
+from ...algebra.matrix import SparseMatrix
 from ...mpdef import Counts
 from .analysis import Analysis
 
 class Panels:
     def __init__(self, analysis: Analysis) -> None: ...
-    def load(self, matrix: SparseMatrix, position: Counts, first_group: int, end_group: int) -> None: ...
+    def load(self, matrix: SparseMatrix, position: Counts, first_module: int, end_module: int) -> None: ...

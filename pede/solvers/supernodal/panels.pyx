@@ -21,22 +21,22 @@ cdef class Panels:
         panel.width = self.columns[number + 1] - self.columns[number]
         return panel
 
-    def load(self, matrix, const int64_t[::1] position, int64_t first_group, int64_t end_group):
+    def load(self, matrix, const int64_t[::1] position, int64_t first_module, int64_t end_module):
         """Copy these block rows of a `SparseMatrix`. Parameter i becomes row and column position[i]."""
-        cdef const int32_t[::1] groups = matrix.pattern.groups, partners = matrix.pattern.columns
+        cdef const int32_t[::1] modules = matrix.pattern.modules, partners = matrix.pattern.columns
         cdef const int32_t[::1] block_offsets = matrix.block_offsets
         cdef const int64_t[::1] starts = matrix.pattern.starts, panel_starts = matrix.panel_starts
         cdef const double[::1] data = matrix.data
-        cdef int64_t group, block, row, column, rows, columns, stride
+        cdef int64_t module, block, row, column, rows, columns, stride
         cdef const double* origin
         with nogil:
-            for group in range(first_group, end_group):
-                row, rows = position[groups[group]], groups[group + 1] - groups[group]
-                stride = (panel_starts[group + 1] - panel_starts[group]) // rows
-                for block in range(starts[group], starts[group + 1]):
-                    column = position[groups[partners[block]]]
-                    columns = groups[partners[block] + 1] - groups[partners[block]]
-                    origin = &data[panel_starts[group] + block_offsets[block]]
+            for module in range(first_module, end_module):
+                row, rows = position[modules[module]], modules[module + 1] - modules[module]
+                stride = (panel_starts[module + 1] - panel_starts[module]) // rows
+                for block in range(starts[module], starts[module + 1]):
+                    column = position[modules[partners[block]]]
+                    columns = modules[partners[block] + 1] - modules[partners[block]]
+                    origin = &data[panel_starts[module] + block_offsets[block]]
                     if row >= column:
                         put_block(self.panel(self.panel_of[column]), row, column, rows, columns, origin, stride, 1)
                     else:

@@ -1,4 +1,4 @@
-"""The elimination tree of a graph of groups, and the structure of L that follows from it.
+"""The elimination tree of a graph of modules, and the structure of L that follows from it.
 
 A graph is symmetric, in compressed rows (`starts`, `neighbours`), and numbered in the order of
 elimination. A root has the parent -1.
@@ -47,7 +47,7 @@ def postorder(const int64_t[::1] parent):
 
 def rows_below(const int64_t[::1] starts, const int32_t[::1] neighbours, const int64_t[::1] parent,
                const int64_t[::1] sizes):
-    """The rows of L below the diagonal block of each group, counted in parameters. The tree is in postorder.
+    """The rows of L below the diagonal block of each module, counted in parameters. The tree is in postorder.
 
     Row i of L is the subtree spanned by its neighbours j < i. Its size is added at each of them and
     taken off where their paths meet and at i, so the sum over the descendants of a node counts it once.
@@ -80,7 +80,7 @@ cdef inline bint worth_joining(double width, double below, double zeros) noexcep
 
 
 def supernodes(const int64_t[::1] parent, const int64_t[::1] sizes, const int64_t[::1] below):
-    """Flags for the groups that open a supernode: a chain of the tree whose columns have nearly the same rows."""
+    """Flags for the modules that open a supernode: a chain of the tree whose columns have nearly the same rows."""
     cdef int64_t count = parent.shape[0], first = 0, end, width = 0, zeros = 0, joining
     flags = np.zeros(count, np.uint8)
     cdef unsigned char[::1] opens = flags
@@ -101,21 +101,21 @@ def supernodes(const int64_t[::1] parent, const int64_t[::1] sizes, const int64_
     return flags.view(bool)
 
 
-def panel_rows(const int64_t[::1] starts, const int32_t[::1] neighbours, const int64_t[::1] groups,
+def panel_rows(const int64_t[::1] starts, const int32_t[::1] neighbours, const int64_t[::1] modules,
                const int64_t[::1] panel_of, const int64_t[::1] panel_parent, const int64_t[::1] row_starts):
-    """The rising parameter rows of all panels. Group g is the parameters groups[g] : groups[g + 1]."""
-    cdef int64_t panels = panel_parent.shape[0], group, edge, panel, row
+    """The rising parameter rows of all panels. Module g is the parameters modules[g] : modules[g + 1]."""
+    cdef int64_t panels = panel_parent.shape[0], module, edge, panel, row
     found = np.empty(row_starts[panels], np.int32)
     cdef int32_t[::1] rows = found
     cdef int64_t[::1] ends = np.array(row_starts), latest = np.full(panels, -1, np.int64)
     with nogil:
-        for group in range(panel_of.shape[0]):
-            # From the group's own panel, then up from each earlier neighbour until the paths meet
-            for edge in range(starts[group] - 1, starts[group + 1]):
-                panel = panel_of[group if edge < starts[group] else neighbours[edge]]
-                while 0 <= panel <= panel_of[group] and latest[panel] != group:
-                    latest[panel] = group
-                    for row in range(groups[group], groups[group + 1]):
+        for module in range(panel_of.shape[0]):
+            # From the module's own panel, then up from each earlier neighbour until the paths meet
+            for edge in range(starts[module] - 1, starts[module + 1]):
+                panel = panel_of[module if edge < starts[module] else neighbours[edge]]
+                while 0 <= panel <= panel_of[module] and latest[panel] != module:
+                    latest[panel] = module
+                    for row in range(modules[module], modules[module + 1]):
                         rows[ends[panel]] = <int32_t>row
                         ends[panel] += 1
                     panel = panel_parent[panel]

@@ -1,0 +1,1 @@
+"""Matrices, their products and factorisations, and the algebra of constraints."""

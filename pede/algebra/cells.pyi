@@ -1,0 +1,2 @@
+CELL: int
+MAX_MODULE: int

@@ -1,0 +1,1 @@
+"""The `pede` command: its options, a run, and the subcommands, whose `main(arguments)` returns the exit status."""

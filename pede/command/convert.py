@@ -1,0 +1,102 @@
+"""`pede convert`: copy the records of a Mille file into another format."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..mpdef import Code, PedeError
+from ..output.text import printable
+from ..records import Records
+from ..records.faults import SALVAGE, damaged_record
+from ..records.reader import RecordReader
+from ..records.writer import Overflow, Sink, container_of
+from ..wording import counted
+from .streams import send
+
+ROOT_NOTE = "Its branches are arrays, not std::vector: pede and uproot read it, but the C++ Mille library may not."
+
+
+def parser() -> argparse.ArgumentParser:
+    command = argparse.ArgumentParser(
+        "pede convert", description="Copy the records of a Mille file into another format."
+    )
+    command.add_argument("input", help="a Mille file in any format")
+    command.add_argument("output", help="C binary unless the name ends in .csv or .root; compressed if it ends in .gz")
+    form = command.add_mutually_exclusive_group()
+    form.add_argument("--double", action="store_true", help="write double precision (default: that of the input)")
+    form.add_argument("--single", action="store_true", help="round to single precision")
+    form.add_argument("--fortran", action="store_true", help="write Fortran sequential records, in single precision")
+    command.add_argument(
+        "--skip-damaged", action="store_true", help="leave out damaged records, and stop at a read error"
+    )
+    return command
+
+
+def main(arguments: list[str]) -> int:
+    options = parser().parse_args(arguments)
+    remarks: list[str] = []
+    written, single = 0, options.single or options.fortran
+    with new_file(options.input, options.output, options.fortran) as sink:
+        for records in sound_records(options.input, options.skip_damaged, remarks):
+            sink.write(records, options.double or (records.reals.itemsize == 8 and not single))
+            written += len(records)
+    remarks += [ROOT_NOTE] * (sink.container == "ROOT")
+    done = f"Wrote {counted(written, 'record')} to {options.output}, a {sink.container} file."
+    send(sys.stdout, map(printable, [done, *remarks]))
+    return 0
+
+
+def sound_records(name: str, skip_damaged: bool, remarks: list[str]) -> Iterator[Records]:
+    """What is left out is told in `remarks`."""
+    skipped, first = 0, 0
+    with RecordReader(Path(name), name, remedy=SALVAGE) as reader:
+        try:
+            for frame in reader:
+                records, faults = frame.unpacked()
+                if len(damaged := np.flatnonzero(faults)):
+                    first, skipped = first or frame.first + damaged[0] + 1, skipped + len(damaged)
+                    if not skip_damaged:
+                        raise damaged_record(name, first, faults[damaged[0]])
+                yield records[faults == 0] if len(damaged) else records
+        except PedeError as error:
+            if not (skip_damaged and error.code == Code.READ_ERROR and reader.records):
+                raise
+            remarks.append(f"Stopped early. {str(error).rpartition('. ')[0]}.")
+    if skipped:
+        remarks.append(f"Left out {counted(skipped, 'damaged record')}; the first is record {first}.")
+    if reader.spare_bytes:
+        remarks.append(f"{name} has spare bytes after its last record. Was it cut short?")
+
+
+@contextmanager
+def new_file(source: str, name: str, fortran: bool) -> Iterator[Sink]:
+    """A sink whose file gets its name only when it is complete."""
+    target = Path(os.path.realpath(name))
+    draft = target.parent / f".pede-convert-{os.urandom(6).hex()}"
+    try:
+        if target.exists() and not target.is_file():
+            raise ValueError("it exists and is no regular file")
+        if target.exists() and os.path.exists(source) and target.samefile(source):
+            raise ValueError("it is the input. Choose another name")
+        with (
+            warnings.catch_warnings(action="error", category=Overflow),
+            closing(Sink(draft, *container_of(name, fortran))) as sink,
+        ):
+            yield sink
+        os.replace(draft, target)
+    except Overflow:
+        problem = "some values are beyond the range of single precision. Use --double"
+        raise PedeError(Code.WRITE_ERROR, f"Cannot write {name}: {problem}.") from None
+    except (OSError, ValueError, ImportError) as error:
+        raise PedeError(Code.WRITE_ERROR, f"Cannot write {name}: {getattr(error, 'strerror', error)}.") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()

@@ -1,8 +1,0 @@
-from ..matrix import BlockPattern, Matrix
-from ..mpdef import Floats
-
-class Panels:
-    pattern: BlockPattern
-    size: int
-    def __init__(self, matrix: Matrix) -> None: ...
-    def times(self, x: Floats, threads: int = 1) -> Floats: ...

@@ -1,4 +1,0 @@
-from .chunk cimport InstructionSet
-
-
-cdef const InstructionSet* lane_kernels() noexcept nogil

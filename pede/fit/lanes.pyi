@@ -1,3 +1,0 @@
-from ..mpdef import Counts, Floats, Indices
-
-def solve_envelopes(first: Indices, elements: Floats, vectors: Floats) -> Counts: ...

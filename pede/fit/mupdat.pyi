@@ -1,7 +1,0 @@
-from ..matrix import Matrix
-
-COPIES_BYTES: int
-
-class MatrixUpdate:
-    def __init__(self, matrix: Matrix, slots: int) -> None: ...
-    def finish(self) -> None: ...

@@ -1,9 +1,0 @@
-from typing import Any
-
-from numpy.typing import NDArray
-
-from .mpdef import Bytes, Counts, Indices
-
-def encode(reals: NDArray[Any], ints: Indices, starts: Counts, fortran: bool) -> Bytes: ...
-def decode(data: Bytes, offsets: Counts) -> tuple[NDArray[Any], Indices, Counts]: ...
-def split(reals: NDArray[Any], ints: Indices, starts: Counts, keep: bool) -> tuple[Bytes, Counts, Indices]: ...

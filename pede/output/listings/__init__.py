@@ -1,0 +1,1 @@
+"""The output that goes over the records again."""

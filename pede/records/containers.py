@@ -1,0 +1,185 @@
+"""Open a Mille file of any container as a stream of binary records. The bytes decide, not the name."""
+
+from __future__ import annotations
+
+import io
+import os
+import stat
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from ..mpdef import Bytes
+from ..readc import MAX_ENTRIES
+from .faults import Unreadable
+
+HEAD_BYTES = 4096  # enough to recognise a format
+INFLATE_BYTES = 512 << 10  # of compressed input at a time
+TEXT_BYTES = 1 << 20  # parsed at a time, and the longest line
+GZIP_MAGIC = b"\x1f\x8b\x08"
+ROOT_MAGIC = b"root\0"
+# As length words, all of these are beyond the limit
+FOREIGN_MAGIC = {
+    b"\xfd7zXZ": "an xz",
+    b"\x28\xb5\x2f\xfd": "a zstd",
+    b"BZh9": "a bzip2",
+    b"PK\3\4": "a zip",
+    ROOT_MAGIC: "a ROOT",
+}
+
+
+class Readable(Protocol):
+    def readinto(self, target: memoryview, /) -> int: ...
+
+
+@dataclass
+class Stream:
+    container: str  # C, Fortran, CSV or ROOT; the last two arrive as C records
+    rest: Readable
+    head: bytes = b""  # comes before the rest
+    compressed: bool = False
+
+
+class Pieces:
+    """A stream of the bytes that an iterator yields."""
+
+    def __init__(self, pieces: Iterator[Bytes]) -> None:
+        self._pieces = pieces
+        self._rest: Bytes = np.zeros(0, np.uint8)
+
+    def readinto(self, target: memoryview) -> int:
+        while not len(self._rest):
+            piece = next(self._pieces, None)
+            if piece is None:
+                return 0
+            self._rest = piece
+        count = min(len(target), len(self._rest))
+        target[:count] = self._rest[:count].data
+        self._rest = self._rest[count:]
+        return count
+
+
+class Inflater:
+    """Inflates straight into the target, without the GIL. The bytes before a damaged place are kept."""
+
+    def __init__(self, file: io.FileIO) -> None:
+        from zlib_ng import zlib_ng
+
+        # The reader under gzip_ng.open, whose buffer would swallow what precedes an error
+        self._reader = zlib_ng._GzipReader(file, INFLATE_BYTES)
+        self._errors = (OSError, zlib_ng.error)
+        self._failure: Unreadable | None = None
+
+    def readinto(self, target: memoryview) -> int:
+        if self._failure:
+            raise self._failure
+        before = self._reader.tell()
+        try:
+            return int(self._reader.readinto(target))
+        except EOFError:
+            self._failure = Unreadable("cannot be read: the gzip data are cut short")
+        except self._errors as error:  # type: ignore[misc]
+            self._failure = Unreadable(f"cannot be read: the gzip data are damaged ({error})", garbled=True)
+        return self._reader.tell() - before or self.readinto(target)
+
+
+def record_bytes(words: int) -> int:
+    return 4 + abs(words) // 2 * (12 if words < 0 else 8)
+
+
+def is_fortran(head: bytes, order: str = "<") -> bool:
+    """A Fortran record opens with its size and then its length word; a C record has the real 0 there."""
+    size, words = struct.unpack_from(order + "ii", head.ljust(8, b"\0"))
+    return bool(words != 0 and size == record_bytes(words))
+
+
+def is_big_endian(head: bytes) -> bool:
+    """Whether the first length word, which has failed, makes sense with its bytes swapped."""
+    native, swapped = (abs(int.from_bytes(head[:4], order, signed=True)) for order in ("little", "big"))
+    plausible = swapped % 2 == 0 and 0 < swapped < min(native, 2 * MAX_ENTRIES)
+    return is_fortran(head, ">") or (plausible and head[4:8] == bytes(4))
+
+
+def is_gzip(file: io.FileIO, head: bytes) -> bool:
+    if not head.startswith(GZIP_MAGIC):
+        return False
+    # These bytes also spell an odd length word. The header entry and the first marker of that record would be 0.
+    words = int.from_bytes(head[:4], "little", signed=True)
+    first_integer = record_bytes(words) - abs(words) // 2 * 4
+    if head[4:8] != bytes(4) or os.pread(file.fileno(), 8, first_integer) != bytes(8):
+        return True
+    from zlib_ng import zlib_ng
+
+    try:
+        zlib_ng.decompressobj(31).decompress(head)
+    except zlib_ng.error:  # type: ignore[misc]
+        return False
+    return True
+
+
+def read_up_to(stream: Readable, count: int) -> bytes:
+    block = memoryview(bytearray(count))
+    return block[: stream.readinto(block)].tobytes()
+
+
+def open_regular(path: Path) -> io.FileIO:
+    """Without waiting, as opening a pipe would."""
+    file = io.FileIO(path, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK))
+    status = os.fstat(file.fileno())
+    if not stat.S_ISREG(status.st_mode) and not os.path.samestat(status, os.stat(os.devnull)):
+        file.close()
+        raise OSError(0, "it is a pipe or a device, and only a regular file can be read more than once")
+    os.set_blocking(file.fileno(), True)
+    return file
+
+
+def open_stream(file: io.FileIO, files: ExitStack) -> Stream:
+    """What else is opened on the way goes into `files`."""
+    head = file.read(HEAD_BYTES)
+    if head.startswith(ROOT_MAGIC):
+        from .rootfile import read_tree
+
+        pieces = read_tree(file)
+        files.callback(pieces.close)
+        return Stream("ROOT", Pieces(pieces))
+    rest: Readable = file
+    if compressed := is_gzip(file, head):
+        file.seek(0)
+        rest = Inflater(file)
+        head = read_up_to(rest, HEAD_BYTES)
+    for magic, kind in FOREIGN_MAGIC.items():
+        if head.startswith(magic):
+            raise Unreadable(f"cannot be read: this {'holds' if compressed else 'is'} {kind} file; unpack it first")
+    if len(head) > 3 and b"\0" not in head:  # every binary record has zeros
+        return Stream("CSV", Pieces(read_csv(head.removeprefix(b"\xef\xbb\xbf"), rest)), b"", compressed)
+    return Stream("Fortran" if is_fortran(head) else "C", rest, head, compressed)
+
+
+def read_csv(text: bytes, rest: Readable) -> Iterator[Bytes]:
+    """C records from `text` and the rest of the file."""
+    from .csvtext import Parser
+
+    parser, block = Parser(), np.empty(TEXT_BYTES, np.uint8).data
+    ended = False
+    while True:
+        whole = len(text) if ended else text.rfind(b"\n") + 1
+        data, used = parser.parse(memoryview(text)[:whole])
+        yield data
+        text = text[used:]
+        if used < whole:
+            wanted = "an integer and a real" if parser.missing else f"a length word of at most {2 * MAX_ENTRIES}"
+            found = text[:60].splitlines()[0].decode(errors="replace")
+            raise Unreadable(f"cannot be read as CSV: line {parser.lines + 1} should hold {wanted}, not {found!r}")
+        if len(text) > TEXT_BYTES:
+            raise Unreadable(f"cannot be read as CSV: line {parser.lines + 1} is longer than {TEXT_BYTES} characters")
+        if ended:
+            break
+        count = rest.readinto(block)
+        text, ended = text + block[:count], not count
+    if parser.missing:
+        raise Unreadable(f"is cut off by the end of the file after line {parser.lines}")

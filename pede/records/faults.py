@@ -1,0 +1,33 @@
+"""How damaged records are described."""
+
+from __future__ import annotations
+
+from ..mpdef import Code, PedeError
+from ..readc import MAX_ENTRIES, MAX_LABELS, MAX_LOCALS, Fault
+
+SALVAGE = "keep its sound records with `pede convert --skip-damaged`"
+
+FAULTS = {
+    Fault.BROKEN: "is broken: it is empty, or ends inside a measurement or inside special data (is a label 0?)",
+    Fault.NOT_A_NUMBER: "contains NaN",
+    Fault.NEGATIVE_LABEL: "has a negative global label",
+    Fault.NEGATIVE_LOCAL: "has a negative local index",
+    Fault.TOO_MANY_LOCALS: f"has a local index above the limit of {MAX_LOCALS}",
+    Fault.TOO_MANY_LABELS: f"has more than the limit of {MAX_LABELS} different global labels",
+    Fault.TOO_LONG: f"has a length word above the limit of {MAX_ENTRIES} entries",
+    Fault.BAD_MARKER: "has Fortran record markers that do not match its length",
+}
+
+
+def damaged_record(name: str, number: int, fault: int) -> PedeError:
+    """The error outside a fit; `number` counts from 1."""
+    message = f"{name}: record {number} {FAULTS[Fault(fault)]}. Mend the program that wrote it, or {SALVAGE}."
+    return PedeError(Code.BAD_RECORDS, message)
+
+
+class Unreadable(Exception):
+    """A container cannot give the next record. The text completes "record N ...", with no full stop."""
+
+    def __init__(self, problem: str, garbled: bool = False) -> None:
+        super().__init__(problem)
+        self.garbled = garbled  # the bytes delivered last may be wrong as well

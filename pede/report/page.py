@@ -1,0 +1,91 @@
+"""Put the page together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from importlib.resources import files
+
+import numpy as np
+
+from ..mpdef import VERSION
+from .advice import Verdict, judge
+from .course import convergence_section, local_fits_section, residuals_section
+from .files import files_section
+from .markup import MISSING, Markup, document, folded, join, number, percent, prose, table, tag, whole
+from .parameters import corrections_section, weak_modes_section
+from .run import Run
+
+OPEN_ITEMS = 8  # further messages are folded away
+MOST_ITEMS = 200
+
+
+def render(run: Run) -> tuple[Verdict, str]:
+    with np.errstate(all="ignore"):  # the files of a failed fit hold NaN and Infinity
+        verdict = judge(run)
+        sections = {title: content for title, section in SECTIONS.items() if (content := join(section(run)))}
+    anchors = {title: title.split()[0].lower() for title in sections}
+    folder = run.folder.resolve().name
+    facts = filter(None, [run.log.started, run.log.method])
+    return verdict, document(
+        f"{folder}: {verdict.headline}",
+        files(__package__).joinpath("style.css").read_text(encoding="utf-8"),
+        tag("header", tag("b", f"Millepede fit in {folder}"), tag("span", " · ".join(facts))),
+        opening(run, verdict),
+        tag("dl", *key_figures(run)),
+        tag("nav", *(tag("a", title, href=f"#{anchors[title]}") for title in sections)) if len(sections) > 2 else "",
+        *(tag("section", tag("h2", title), content, id=anchors[title]) for title, content in sections.items()),
+        tag("footer", f"Written by pede {VERSION}."),
+    )
+
+
+def messages(texts: list[str]) -> Markup:
+    items = [tag("li", prose(text)) for text in texts[:MOST_ITEMS]]
+    if len(texts) > MOST_ITEMS:
+        items.append(tag("li", f"… and {len(texts) - MOST_ITEMS:,} more in millepede.log."))
+    rest = folded(f"{len(texts) - OPEN_ITEMS:,} more", tag("ul", *items[OPEN_ITEMS:])) if items[OPEN_ITEMS:] else ""
+    return join([tag("ul", *items[:OPEN_ITEMS]), rest])
+
+
+def opening(run: Run, verdict: Verdict) -> Markup:
+    return tag(
+        "div",
+        tag("h1", verdict.headline),
+        "" if run.code is None else tag("p", f"End code {run.code}: {run.ending}"),
+        tag("h2", "What to do next"),
+        messages(verdict.steps),
+        class_=f"verdict {verdict.level}",
+    )
+
+
+def key_figures(run: Run) -> Iterator[Markup]:
+    sizes = run.log.sizes
+    fitted = int(run.solution.variable.sum()) if run.solution else math.nan
+    figures = {
+        "χ²/ndf at the start" if run.single_step else "χ²/ndf": number(run.log.ratio, ".3f"),
+        "Degrees of freedom": whole(run.log.ndf),
+        "Records": whole(sizes.get("NREC", math.nan)),
+        "Rejected": percent(run.rejected),
+        "Free parameters": whole(sizes.get("NVGB", fitted)),
+        "Constraints": whole(sizes.get("NCGB", math.nan)),
+    }
+    return (tag("div", tag("dt", name), tag("dd", text)) for name, text in figures.items() if text != MISSING)
+
+
+def sources_section(run: Run) -> Iterator[Markup]:
+    if notes := run.log.messages["NOTE"]:
+        yield join([tag("h3", "Notes in the log"), messages(notes)])
+    yield table(
+        "What this page is made from", {"File": [*run.sources], "Use": [*run.sources.values()]}, ["File", "Use"]
+    )
+
+
+SECTIONS = {
+    "Convergence": convergence_section,
+    "Local fits": local_fits_section,
+    "Residuals and pulls": residuals_section,
+    "Input files": files_section,
+    "Corrections": corrections_section,
+    "Weak modes": weak_modes_section,
+    "Notes and sources": sources_section,
+}

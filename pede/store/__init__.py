@@ -1,0 +1,1 @@
+"""Decoded records, and the passes over them."""

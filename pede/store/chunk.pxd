@@ -1,0 +1,121 @@
+# The C layout of decoded records and the SIMD kernels that fit them; see csrc/chunk.h and csrc/lanes.h.
+
+from libc.stdint cimport int32_t, int64_t, uint16_t
+
+
+cdef extern from "chunk.h" nogil:
+    enum:
+        LANES
+
+    ctypedef struct ChunkHead:
+        int32_t records, packs, ids, real_size
+        int64_t labels_at, packs_at
+        int32_t max_locals, max_equations, max_derivatives, max_envelope
+
+    ctypedef struct PatternHead:
+        int32_t locals, equations, derivatives, envelope, band_locals, undetermined
+
+    ctypedef struct PackHead:
+        int64_t pattern_at
+        int32_t lanes, globals
+        int32_t records[LANES]
+
+    ctypedef struct Pack:
+        int32_t locals, equations, derivatives, envelope, band_locals, undetermined
+        int32_t lanes, globals, real_size
+        const int32_t* records
+        const int32_t* first
+        const int32_t* rows
+        const int32_t* order
+        const int32_t* local_ends
+        const int32_t* has_globals
+        const int32_t* columns
+        const int32_t* global_ends
+        const uint16_t* ids
+        const char* values
+        const char* sigmas
+        const char* local_derivatives
+        const char* global_derivatives
+
+    int64_t round_to_8(int64_t size)
+    int64_t pattern_bytes(int64_t locals, int64_t equations, int64_t derivatives)
+    int64_t pack_bytes(int64_t lanes, int64_t equations, int64_t derivatives, int64_t globals, int real_size)
+    void open_pattern(const PatternHead* pattern, Pack* pack)
+    void open_pack(const ChunkHead* chunk, int index, Pack* pack)
+    const int32_t* chunk_labels(const ChunkHead* chunk)
+    double real_at(const char* reals, int64_t index, int real_size)
+
+
+cdef extern from "lanes.h" nogil:
+    enum:
+        LEAST_SQUARES, HUBER, CAUCHY, EXTRA_BINS, CELL
+
+    double HUBER_H
+
+    ctypedef struct Lanes:
+        double* inverse_sigma
+        double* y
+        double* z
+        double* omega
+        double* pull
+        double* x
+        double* factor
+        double* inverse
+        double* q
+        double* diagonal
+        double* scratch
+        int32_t* column
+        double failed[LANES]
+        double chi2[LANES]
+        double huber[LANES]
+        double fraction[LANES]
+        double largest[LANES]
+
+    ctypedef struct Moments:
+        double sum, squares, smallest, largest
+
+    ctypedef struct Tally:
+        double low, bins_per_unit
+        int count
+        int64_t* bins
+
+    ctypedef struct Kernels:
+        int width
+        void (*load)(const Pack*, int, const double*, const double*, Lanes*) noexcept nogil
+        void (*fit)(const Pack*, int, Lanes*) noexcept nogil
+        void (*solve)(const Pack*, Lanes*) noexcept nogil
+        void (*score)(const Pack*, int, double, Lanes*) noexcept nogil
+        void (*gradient)(const Pack*, int, int, unsigned, Lanes*, double*) noexcept nogil
+        void (*weights)(const Pack*, int, const Lanes*, double*) noexcept nogil
+        void (*pulls)(const Pack*, Lanes*) noexcept nogil
+        void (*tally)(const Pack*, const double*, int, const int32_t*, const Tally*, Moments*) noexcept nogil
+
+    ctypedef struct Fitted:
+        const Pack* pack
+        const Lanes* work
+        int width, first, lane
+        const int32_t* variables
+        double weight
+
+    ctypedef struct Piece:
+        double g[CELL]
+        int32_t cell, line
+        int64_t at
+
+    ctypedef struct Line:
+        int32_t equation, start, end, used
+        int64_t at
+
+    ctypedef struct RowKernels:
+        void (*solve)(const Fitted*, double*, int, int, double) noexcept nogil
+        void (*project)(const Fitted*, const Line*, int, const Piece*, int, double*, double*) noexcept nogil
+        void (*expand)(const Line*, int, const Piece*, const int32_t*, const double*, int, double*) noexcept nogil
+        void (*scatter)(double*, const int64_t*, const Piece*, int, const double*, const int32_t*, int,
+                        double) noexcept nogil
+        void (*subtract_squares)(double*, const int64_t*, int, const double*, int, int) noexcept nogil
+
+    ctypedef struct InstructionSet:
+        const char* name
+        const Kernels* wide
+        const Kernels* narrow
+        const RowKernels* rows

@@ -1,0 +1,55 @@
+from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
+
+from ..mpdef cimport LabelSlot
+from ..readc cimport Equation, Record
+from .patterns cimport Pattern
+from .workarrays cimport WorkArrays
+
+
+cdef struct LabelCounts:
+    int64_t entries, records, zeros
+    # Sums of a hash of each equation, or record, with the label: equal only for labels that always occur together
+    uint64_t equation_signature, record_signature
+
+
+cdef struct KnownLabel:
+    LabelCounts counts
+    uint64_t last_record  # hash of the latest record that held the label
+    uint32_t chunk, id  # the latest chunk that held it, and its id there
+
+
+cdef struct Spectra:  # element k counts the records for which the quantity is k
+    int64_t length, dropped, locals, ndf
+
+
+cdef struct Totals:
+    int64_t sound, doubles, without_locals, negative_sigmas, upper_left, lower_right
+
+
+cdef struct Maxima:
+    int64_t locals, equations, border, band
+
+
+cdef class Counter(WorkArrays):
+    cdef Totals totals
+    cdef Maxima maxima
+    cdef Spectra* spectra
+    cdef int64_t widest
+    cdef LabelSlot* table
+    cdef int table_bits
+    cdef KnownLabel* by_index
+    cdef int32_t* labels
+    cdef int32_t* indices  # scratch, by entry of one record
+    cdef int64_t known
+    cdef uint32_t chunk_number
+    cdef int32_t* chunk_labels  # by id in the current chunk
+    cdef int32_t ids
+
+    cdef make_room(self, int64_t entries)
+    cdef void begin_chunk(self) noexcept nogil
+    cdef bint too_many_labels(self, const Record* record, const Equation* equations, int32_t count) noexcept nogil
+    cdef void index_labels(self, const Record* record, const Equation* equations, int32_t count) noexcept nogil
+    cdef uint16_t* count_labels(self, const Record* record, const Equation* equations, int32_t count,
+                                uint64_t record_hash, uint16_t* ids) noexcept nogil
+    cdef void count_record(self, const Record* record, const Pattern* pattern) noexcept nogil
+    cdef int64_t place_of(self, int64_t number) noexcept nogil

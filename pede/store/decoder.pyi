@@ -1,0 +1,11 @@
+from collections.abc import Callable
+
+from ..mpdef import Bytes, Counts
+from .counts import RecordCounts
+
+class Decoder:
+    def decode(
+        self, data: Bytes, offsets: Counts, start: int, serial: int, skip_damaged: bool,
+        allocate: Callable[[int], Bytes],
+    ) -> tuple[Bytes | None, int, int, list[tuple[int, int]]]: ...  # fmt: skip
+    def counts(self) -> RecordCounts: ...

@@ -1,0 +1,68 @@
+"""What a data loop found for each single record and measurement."""
+
+import numpy as np
+
+from libc.math cimport NAN, fabs
+from libc.stdint cimport int64_t
+
+from .chunk cimport Lanes, Pack, real_at
+from .cuts cimport Fate, Verdict
+from .lanes cimport Fits, first_label_of, record_of
+
+from ..mpdalc import offsets
+
+cdef RecordRow one_record
+cdef MeasurementRow one_measurement
+RECORD_ROW = np.asarray(<RecordRow[:1]>&one_record).dtype
+MEASUREMENT_ROW = np.asarray(<MeasurementRow[:1]>&one_measurement).dtype
+
+
+cdef inline bint is_fitted(int fate) noexcept nogil:
+    return fate != Fate.SKIPPED and fate != Fate.RANK_DEFICIT
+
+
+cdef class Details:
+    """The tables `by_record` and `by_measurement` have the fields of details.pxd.
+
+    `parameters` has the first `locals` local parameters of each record. Measurements are kept if `lengths` gives their
+    number in each record; those of record r are the rows starts[r] : starts[r + 1].
+    """
+
+    def __init__(self, labels, records, locals, lengths):
+        self.labels = np.append(labels, 0).astype(np.int32)
+        self.record_rows = self.by_record = np.zeros(records, RECORD_ROW)
+        self.parameter_rows = self.parameters = np.full((records, locals), np.nan)
+        self.first_rows = self.starts = offsets(np.zeros(records, np.int64) if lengths is None else lengths)
+        self.measurement_rows = self.by_measurement = np.empty(self.starts[records], MEASUREMENT_ROW)
+
+    cdef void add_record(self, const Fits* fits, int lane, const Verdict* verdict) noexcept nogil:
+        cdef int64_t record = record_of(fits, lane), i
+        cdef RecordRow* row = &self.record_rows[record]
+        row[0] = RecordRow(verdict.fate, verdict.cause, verdict.ndf, NAN, NAN)
+        if is_fitted(verdict.fate):
+            row.chi2, row.fraction = fits.work.chi2[lane], fits.work.fraction[lane]
+            for i in range(fits.pack.locals):
+                if fits.pack.order[i] <= self.parameter_rows.shape[1]:
+                    self.parameter_rows[record, fits.pack.order[i] - 1] = fits.work.q[i * fits.kernels.width + lane]
+
+    cdef void add_measurements(self, const Fits* fits, int kind, const double* scales) noexcept nogil:
+        """After `add_record` for all lanes."""
+        cdef const Pack* pack = fits.pack
+        cdef Lanes* work = fits.work
+        cdef MeasurementRow* row
+        cdef int64_t lane, e, record, at
+        if not self.measurement_rows.shape[0]:
+            return
+        if pack.locals:
+            fits.kernels.weights(pack, kind, work, work.pull)
+        for lane in range(fits.count):
+            record = record_of(fits, lane)
+            for e in range(pack.equations):
+                row, at = &self.measurement_rows[self.first_rows[record] + e], e * fits.kernels.width + lane
+                row.label = self.labels[first_label_of(fits, lane, e)] if pack.has_globals[e] else 0
+                row.sigma = fabs(real_at(pack.sigmas, e * pack.lanes + fits.first + lane, pack.real_size))
+                row.sigma *= scales[not pack.has_globals[e]]
+                row.residual = row.weight = row.next_weight = NAN
+                if is_fitted(self.record_rows[record].fate):
+                    row.residual = work.z[at] / work.inverse_sigma[at]
+                    row.weight, row.next_weight = work.omega[at], work.pull[at]

@@ -1,0 +1,6 @@
+from ..mpdef import Counts, Floats, Indices
+
+HUBER_LIMIT: float
+
+def features() -> tuple[str, bool]: ...
+def solve_envelopes(first: Indices, elements: Floats, vectors: Floats) -> Counts: ...

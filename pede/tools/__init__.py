@@ -1,1 +1,0 @@
-"""The subcommands of `pede`. Each module has a `main(arguments)` that returns the exit status."""

@@ -1,0 +1,18 @@
+"""Phrases for notes and warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sized
+from itertools import islice
+from typing import cast
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" + "s" * (count != 1)
+
+
+def first_few(items: Iterable[object], total: int | None = None, shown: int = 6) -> str:
+    """The first few items, and how many more there are. Give the `total` if `items` has no length, or is a part."""
+    total = len(cast(Sized, items)) if total is None else total
+    text = ", ".join(map(str, islice(items, shown)))
+    return text + (f" and {total - shown} more" if total > shown else "")

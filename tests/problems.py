@@ -1,0 +1,29 @@
+"""Linear systems for the tests of the solvers, without any records."""
+
+import numpy as np
+
+from pede.algebra import matrix as storage
+from pede.algebra.constraints import Constraints
+from pede.algebra.sparserows import Rows
+from pede.events import Listener, Reporter
+from pede.mpdalc import offsets
+from pede.mpmod import Parameters, Settings, State
+from pede.solvers.protocol import Problem
+
+
+def make_problem(size, a=None, listener=None, **options):
+    a = np.zeros((0, size)) if a is None else np.asarray(a, float)
+    rows = Rows(offsets(np.count_nonzero(a, axis=1)), np.nonzero(a)[1], a[a != 0], size)
+    labels = np.arange(101, 101 + size, dtype=np.int32)
+    state = State(parameters=Parameters(labels, np.zeros(size), status=np.zeros(size, np.int32)))
+    constraints = Constraints(rows, np.zeros(len(a)))
+    return Problem(Settings(**options), labels, constraints, 1, Reporter(state, listener or Listener()))
+
+
+def tiled(c, bounds=None):
+    matrix = storage.DenseMatrix(np.array(bounds or [0, len(c)]))
+    for block in matrix.blocks:
+        own = c[block.start :, block.start :]
+        for panel in block.panels:
+            panel[:] = own[panel.shape[1] - len(panel) : panel.shape[1], : panel.shape[1]]
+    return matrix

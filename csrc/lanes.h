@@ -6,11 +6,12 @@
 #ifndef PEDE_LANES_H
 #define PEDE_LANES_H
 
-#include "cells.h"
+#include "sizes.h"
 #include "chunk.h"
 #include "dispatch.h"
 
 enum { LEAST_SQUARES, HUBER, CAUCHY };
+enum { NOTHING, HUBER_GRADIENT, SQUARES }; /* what `gradient` sums beside g */
 enum { EXTRA_BINS = 3 }; /* a row of a histogram has: below, the bins, above, not counted */
 #define HUBER_H 1.345 /* both give 95 % efficiency for Gaussian errors */
 #define CAUCHY_K2 (2.3849 * 2.3849)
@@ -52,10 +53,12 @@ typedef struct {
     void (*solve)(const Pack *, Lanes *);
     /* chi2, huber, largest and fraction; the fraction is exact if it may exceed `exact_above` */
     void (*score)(const Pack *, int kind, double exact_above, Lanes *);
-    /* omega = the final (Huber) weights, and g[id] += G omega z / sigma for the lanes set in `accepted` */
-    void (*gradient)(const Pack *, int lane, int kind, unsigned accepted, Lanes *, double *g);
+    /* g and a second sum, as a pair for each id, over the lanes set in `accepted` */
+    void (*gradient)(const Pack *, int lane, int second, unsigned accepted, const Lanes *, double *sums);
     /* the weights of the given kind that the present residuals would get */
     void (*weights)(const Pack *, int kind, const Lanes *, double *omega);
+    /* pull = x Gamma^-1 x', the variance of the fit at each equation */
+    void (*variances)(const Pack *, Lanes *);
     /* pull = z / sqrt(1 - x Gamma^-1 x'), NaN where undefined */
     void (*pulls)(const Pack *, Lanes *);
     /* count `values` of the equations with (or without) globals; a lane's row is rows[lane], -1 for none */
@@ -115,7 +118,7 @@ extern const InstructionSet pede_avx2;
 static inline const InstructionSet *instruction_set(void)
 {
 #ifdef PEDE_HAS_AVX2_BUILD
-    if (pede_use_avx2())
+    if (pede_vector_width() >= 4)
         return &pede_avx2;
 #endif
     return &pede_portable;

@@ -9,7 +9,7 @@
 PEDE_BEGIN_AVX2
 #define VW 4
 #include "lanes_widths.h"
-PEDE_END_AVX2
+PEDE_END_TARGET
 
 const InstructionSet pede_avx2 = {"AVX2", &wide_kernels, &narrow_kernels, &row_kernels};
 #endif

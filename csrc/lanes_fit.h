@@ -243,8 +243,9 @@ static void NAME(score)(const Pack *pack, int kind, double exact_above, Lanes *w
     EACH AT(work->fraction, 0)[v] = 1.0 - roots[v] / (double)pack->equations;
 }
 
-INLINE void NAME(gradient_as)(const Pack *pack, int lane, int kind, unsigned accepted, Lanes *work, double *g,
-                              const int real_size)
+/* sums[id][0] += G omega z / sigma. sums[id][1] gets, by `second`, the same with fresh Huber weights or omega (G/sigma)^2. */
+INLINE void NAME(add_terms)(const Pack *pack, int lane, unsigned accepted, const Lanes *work, double *sums,
+                            const int second, const int real_size)
 {
     const int64_t lanes = pack->lanes;
     const uint16_t *ids = pack->ids + lane;
@@ -254,28 +255,35 @@ INLINE void NAME(gradient_as)(const Pack *pack, int lane, int kind, unsigned acc
     for (int l = 0; l < NV * VW; l++)
         used[l / VW][l % VW] = -(int64_t)(accepted >> l & 1);
     for (int e = 0; e < pack->equations; e++) {
-        vec weighted[NV];
+        vec own[NV], other[NV];
         if (!pack->has_globals[e])
             continue;
         EACH {
-            const vec z = AT(work->z, e)[v], omega = kind == LEAST_SQUARES ? splat(1.0) : huber_weight(z);
-            AT(work->omega, e)[v] = omega;
-            weighted[v] = omega * z * AT(work->inverse_sigma, e)[v];
+            const vec z = AT(work->z, e)[v], omega = AT(work->omega, e)[v], inverse = AT(work->inverse_sigma, e)[v];
+            own[v] = omega * z * inverse;
+            other[v] = second == SQUARES ? omega * inverse * inverse : huber_weight(z) * z * inverse;
         }
         /* Idle and rejected lanes add 0; the ids that they read are valid ones. */
         for (const int end = pack->global_ends[e]; j < end; j++)
             EACH {
-                const vec term = keep(used[v], weighted[v] * load_reals(global, j * lanes + v * VW, real_size));
-                for (int l = 0; l < VW; l++)
-                    g[ids[j * lanes + v * VW + l]] += term[l];
+                const vec g = load_reals(global, j * lanes + v * VW, real_size);
+                const vec first = keep(used[v], own[v] * g);
+                if (second == NOTHING)
+                    for (int l = 0; l < VW; l++)
+                        sums[2 * ids[j * lanes + v * VW + l]] += first[l];
+                else
+                    add_pairs(sums, ids + j * lanes + v * VW, first,
+                              keep(used[v], second == SQUARES ? other[v] * g * g : other[v] * g));
             }
     }
 }
 
-static void NAME(gradient)(const Pack *pack, int lane, int kind, unsigned accepted, Lanes *work, double *g)
+static void NAME(gradient)(const Pack *pack, int lane, int second, unsigned accepted, const Lanes *work, double *sums)
 {
-    if (pack->real_size == 4)
-        NAME(gradient_as)(pack, lane, kind, accepted, work, g, 4);
-    else
-        NAME(gradient_as)(pack, lane, kind, accepted, work, g, 8);
+#define AS(kind)                                                                                                       \
+    if (second == kind)                                                                                                \
+        pack->real_size == 4 ? NAME(add_terms)(pack, lane, accepted, work, sums, kind, 4)                              \
+                             : NAME(add_terms)(pack, lane, accepted, work, sums, kind, 8);
+    AS(NOTHING) AS(HUBER_GRADIENT) AS(SQUARES)
+#undef AS
 }

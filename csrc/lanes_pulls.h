@@ -41,7 +41,7 @@ static void NAME(weights)(const Pack *pack, int kind, const Lanes *work, double 
         EACH AT(omega, e)[v] = weight_of(kind, AT(work->z, e)[v]);
 }
 
-static void NAME(pulls)(const Pack *pack, Lanes *work)
+INLINE void NAME(variances_or_pulls)(const Pack *pack, Lanes *work, const int pulls)
 {
     const int32_t *columns = pack->columns;
     const double *x = work->x;
@@ -57,10 +57,15 @@ static void NAME(pulls)(const Pack *pack, Lanes *work)
                 EACH sum[v] += AT(line, columns[b])[v] * AT(x, b)[v];
             EACH variance[v] += AT(x, a)[v] * (sum[v] + sum[v] + AT(line, columns[a])[v] * AT(x, a)[v]);
         }
-        EACH AT(work->pull, e)[v] =
-            choose((mask)(variance[v] < 0.999999), AT(work->z, e)[v] / root(1.0 - variance[v]), splat(NAN));
+        if (pulls)
+            EACH variance[v] =
+                choose((mask)(variance[v] < 0.999999), AT(work->z, e)[v] / root(1.0 - variance[v]), splat(NAN));
+        EACH AT(work->pull, e)[v] = variance[v];
     }
 }
+
+static void NAME(variances)(const Pack *pack, Lanes *work) { NAME(variances_or_pulls)(pack, work, 0); }
+static void NAME(pulls)(const Pack *pack, Lanes *work) { NAME(variances_or_pulls)(pack, work, 1); }
 
 static void NAME(tally)(const Pack *pack, const double *values, int has_globals, const int32_t *rows,
                         const Tally *tally, Moments *moments)
@@ -100,6 +105,6 @@ static void NAME(tally)(const Pack *pack, const double *values, int has_globals,
 }
 
 static const Kernels NAME(kernels) = {
-    NV * VW, NAME(load), NAME(fit), NAME(solve), NAME(score), NAME(gradient), NAME(weights), NAME(pulls),
-    NAME(tally),
+    NV * VW, NAME(load), NAME(fit), NAME(solve), NAME(score), NAME(gradient), NAME(weights), NAME(variances),
+    NAME(pulls), NAME(tally),
 };

@@ -4,7 +4,7 @@
 
 #include <stdint.h>
 
-#include "cells.h"
+#include "sizes.h"
 #include "dispatch.h"
 
 #define PEDE_MODES 12 /* most coarse modes of a patch */
@@ -28,12 +28,29 @@ typedef struct {
     void (*add_transposed)(const char *block, int real_size, int64_t rows, int64_t width, const double *x, double *y);
 } Products;
 
+/* The same for SIDES vectors at once. Element i of all of them lies at [i * SIDES], without padding. */
+typedef struct {
+    void (*symmetric)(const Panel *panel, int64_t own, const double *x, double *y);
+    void (*times)(const char *block, int real_size, int64_t rows, int64_t width, const double *x, double *y);
+    void (*add_transposed)(const char *block, int real_size, int64_t rows, int64_t width, const double *x, double *y);
+} WideProducts;
+
 extern const Products pede_products_portable, pede_products_avx2;
+extern const WideProducts pede_wide_portable, pede_wide_avx2, pede_wide_avx512;
+
+static inline const WideProducts *pede_wide_products(void)
+{
+#ifdef PEDE_HAS_AVX2_BUILD
+    if (pede_vector_width() >= 4)
+        return pede_vector_width() == 8 ? &pede_wide_avx512 : &pede_wide_avx2;
+#endif
+    return &pede_wide_portable;
+}
 
 static inline const Products *pede_products(void)
 {
 #ifdef PEDE_HAS_AVX2_BUILD
-    if (pede_use_avx2())
+    if (pede_vector_width() >= 4)
         return &pede_products_avx2;
 #endif
     return &pede_products_portable;

@@ -1,5 +1,5 @@
 /* A vector of VW doubles and the few operations that C's operators lack.
- * VW is 4 (AVX2) or 2 (SSE2, NEON): compilers handle vectors wider than the hardware badly. */
+ * VW is 8 (AVX-512), 4 (AVX2) or 2 (SSE2, NEON): compilers handle vectors wider than the hardware badly. */
 #ifndef PEDE_SIMD_H
 #define PEDE_SIMD_H
 
@@ -10,11 +10,16 @@ typedef double vec __attribute__((vector_size(8 * VW), aligned(8), may_alias));
 typedef int64_t mask __attribute__((vector_size(8 * VW), aligned(8), may_alias));
 typedef int32_t index_vec __attribute__((vector_size(4 * VW), aligned(4), may_alias));
 
+typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+
 #define INLINE static inline __attribute__((always_inline))
 
 INLINE vec keep(mask where, vec a) { return (vec)(where & (mask)a); }
 
-#if VW == 4
+#if VW == 8
+INLINE vec splat(double a) { return _mm512_set1_pd(a); }
+INLINE vec widen(const float *a) { return _mm512_cvtps_pd(_mm256_loadu_ps(a)); }
+#elif VW == 4
 INLINE vec splat(double a) { return _mm256_set1_pd(a); }
 INLINE vec choose(mask where, vec a, vec b) { return _mm256_blendv_pd(b, a, (vec)where); }
 INLINE vec root(vec a) { return _mm256_sqrt_pd(a); }
@@ -36,6 +41,21 @@ INLINE vec smaller(vec a, vec b) { return choose((mask)(a < b), a, b); }
 #endif
 
 INLINE vec magnitude(vec a) { return (vec)(~(mask)splat(-0.0) & (mask)a); }
+
+/* sums[at[l]] += (a[l], b[l]) */
+INLINE void add_pairs(double *sums, const uint16_t *at, vec a, vec b)
+{
+#if VW == 4
+    const vec even = _mm256_unpacklo_pd(a, b), odd = _mm256_unpackhi_pd(a, b);
+    ((pair *)sums)[at[0]] += _mm256_castpd256_pd128(even);
+    ((pair *)sums)[at[1]] += _mm256_castpd256_pd128(odd);
+    ((pair *)sums)[at[2]] += _mm256_extractf128_pd(even, 1);
+    ((pair *)sums)[at[3]] += _mm256_extractf128_pd(odd, 1);
+#else
+    for (int l = 0; l < VW; l++)
+        ((pair *)sums)[at[l]] += (pair){a[l], b[l]};
+#endif
+}
 
 INLINE vec load_reals(const char *reals, int64_t index, int real_size)
 {

@@ -15,51 +15,55 @@ matrix product. No rows are exchanged, and only the lower triangle is used.
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, fmin
+from libc.math cimport INFINITY, fabs, fmin
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
 import numpy as np
 
+
+cdef extern from "sizes.h":
+    enum: LONGEST
+
 cdef double LIMIT_V = 16 * DBL_EPSILON
 cdef double LIMIT_L = 1e-10
 cdef double ROUNDING = 256 * DBL_EPSILON
 
-SQMINL_LIMIT = LIMIT_L
+SQMINL_LIMIT, PIVOT_ROUNDING = LIMIT_L, ROUNDING
 BATCH = 128  # pivots whose changes are applied together
-cdef Py_ssize_t WIDTH = 2048  # columns of one matrix product
 
 
 cdef struct Elimination:
     Py_ssize_t n
-    double limit  # a pivot must exceed this share of its starting magnitude
+    bint definite  # only positive pivots are taken
     double** rows  # of the lower triangle
-    double* start  # magnitudes of the starting diagonal
+    double* floors  # a pivot must exceed that of its row
+    double* rounding  # of each row's diagonal element
     double* diagonal  # of the rows that may still become pivots, else 0
     double* pivots  # by row; 0 if it has not been eliminated
     double* changes  # the vectors u that have not been applied
     double* weights  # their 1/d
 
 
-cdef bint prepare(Elimination* e, Py_ssize_t n, Py_ssize_t batch, double limit) noexcept nogil:
-    e.n, e.limit = n, limit
+cdef bint prepare(Elimination* e, Py_ssize_t n, Py_ssize_t batch, bint definite) noexcept nogil:
+    e.n, e.definite = n, definite
     e.rows = <double**>calloc(n + 1, sizeof(double*))
-    e.start = <double*>calloc((3 + batch) * n + batch, sizeof(double))
-    if e.rows == NULL or e.start == NULL:
+    e.floors = <double*>calloc((4 + batch) * n + batch, sizeof(double))
+    if e.rows == NULL or e.floors == NULL:
         dispose(e)
         return False
-    e.diagonal, e.pivots, e.changes = e.start + n, e.start + 2 * n, e.start + 3 * n
+    e.rounding, e.diagonal, e.pivots, e.changes = e.floors + n, e.floors + 2 * n, e.floors + 3 * n, e.floors + 4 * n
     e.weights = e.changes + batch * n
     return True
 
 
 cdef void dispose(Elimination* e) noexcept nogil:
     free(e.rows)
-    free(e.start)
+    free(e.floors)
 
 
-cdef void set_row(Elimination* e, Py_ssize_t i, double* row) noexcept nogil:
-    e.rows[i], e.diagonal[i], e.start[i] = row, row[i], fabs(row[i])
+cdef void set_row(Elimination* e, Py_ssize_t i, double* row, double floor, double rounding) noexcept nogil:
+    e.rows[i], e.diagonal[i], e.floors[i], e.rounding[i] = row, row[i], floor, rounding
 
 
 cdef inline void subtract(double* target, double factor, const double* source, Py_ssize_t n) noexcept nogil:
@@ -70,10 +74,11 @@ cdef inline void subtract(double* target, double factor, const double* source, P
 
 cdef Py_ssize_t largest_pivot(const Elimination* e) noexcept nogil:
     cdef Py_ssize_t j, best = -1
-    cdef double size = 0
+    cdef double size = 0, own
     for j in range(e.n):
-        if fabs(e.diagonal[j]) > size and fabs(e.diagonal[j]) > e.limit * e.start[j]:
-            best, size = j, fabs(e.diagonal[j])
+        own = e.diagonal[j] if e.definite else fabs(e.diagonal[j])
+        if own > size and own > e.floors[j]:
+            best, size = j, own
     return best
 
 
@@ -89,11 +94,11 @@ cdef void current_column(const Elimination* e, Py_ssize_t k, Py_ssize_t waiting,
 cdef bint is_rounding(const Elimination* e, Py_ssize_t k, const double* column) noexcept nogil:
     """The pivot is zᵀC z for z = (−column[S], 1). A light row can pass the limit on the rounding of heavy ones."""
     cdef Py_ssize_t j
-    cdef double weight = e.start[k]
+    cdef double weight = e.rounding[k]
     for j in range(e.n):
         if e.pivots[j] != 0:
-            weight += column[j] * column[j] * e.start[j]
-    return not fabs(column[k]) > fmin(e.limit, ROUNDING) * weight
+            weight += column[j] * column[j] * e.rounding[j]
+    return not (column[k] if e.definite else fabs(column[k])) > weight
 
 
 cdef Py_ssize_t eliminate(Elimination* e, Py_ssize_t batch) noexcept nogil:
@@ -108,7 +113,7 @@ cdef Py_ssize_t eliminate(Elimination* e, Py_ssize_t batch) noexcept nogil:
         current_column(e, k, count, u)
         e.diagonal[k] = 0
         if is_rounding(e, k, u):
-            e.start[k] = -1
+            e.floors[k] = INFINITY
             continue
         e.pivots[k], e.weights[count] = u[k], 1 / u[k]
         u[k] = -1
@@ -118,7 +123,7 @@ cdef Py_ssize_t eliminate(Elimination* e, Py_ssize_t batch) noexcept nogil:
         for j in range(count):
             e.changes[j * e.n + k] = 0
         for j in range(e.n):
-            if e.pivots[j] == 0 and e.start[j] >= 0:
+            if e.pivots[j] == 0:
                 e.diagonal[j] -= u[j] * e.weights[count] * u[j]
         count += 1
     return count
@@ -145,10 +150,10 @@ cdef int invert(double* v, double* b, Py_ssize_t n, double limit) noexcept nogil
     """Applies each change at once, since there is no BLAS here."""
     cdef Elimination e
     cdef Py_ssize_t i
-    if not prepare(&e, n, 1, limit):
+    if not prepare(&e, n, 1, False):
         return -1
     for i in range(n):
-        set_row(&e, i, v + i * n)
+        set_row(&e, i, v + i * n, limit * fabs(v[i * n + i]), fmin(limit, ROUNDING) * fabs(v[i * n + i]))
     while eliminate(&e, 1):
         for i in range(n):
             subtract(e.rows[i], e.changes[i] * e.weights[0], e.changes, i + 1)
@@ -165,7 +170,7 @@ cdef int c_sqminl(double* v, double* b, int n) noexcept nogil:
     return invert(v, b, n, LIMIT_L)
 
 
-def sweep(list panels, double limit, progress=None):
+def sweep(list panels, const double[::1] floors, const double[::1] rounding, progress=None, bint definite=False):
     """Eliminate in place, in the row panels of a lower triangle. Returns each row's pivot, or 0 if it is left over.
 
     What lies above the diagonal is undefined afterwards. `progress` is told the number of pivots so far.
@@ -173,14 +178,14 @@ def sweep(list panels, double limit, progress=None):
     cdef Elimination e
     cdef double[:, :] view
     cdef Py_ssize_t i, count, top = 0, done = 0, batch = BATCH, n = panels[len(panels) - 1].shape[1]
-    if not prepare(&e, n, batch, limit):
+    if not prepare(&e, n, batch, definite):
         raise MemoryError
     try:
         for view in panels:
             if view.shape[1] != top + view.shape[0] or (view.shape[1] > 1 and view.strides[1] != sizeof(double)):
                 raise ValueError("panels must be row-major, and each must end at the diagonal")
             for i in range(min(view.shape[0], n - top)):
-                set_row(&e, top + i, &view[i, 0])
+                set_row(&e, top + i, &view[i, 0], floors[top + i], rounding[top + i])
             top += view.shape[0]
         while True:
             with nogil:
@@ -200,8 +205,8 @@ cdef apply_changes(list panels, changes, weights):
         PyErr_CheckSignals()
         rows, end = panel.shape
         left = changes[:, end - rows:end].T * weights
-        for first in range(0, end, WIDTH):
-            columns = slice(first, min(first + WIDTH, end))
+        for first in range(0, end, LONGEST):
+            columns = slice(first, min(first + LONGEST, end))
             part = panel[:, columns]
             part -= left @ changes[:, columns]
 
@@ -223,7 +228,8 @@ cdef tuple checked_inversion(v, b, double limit):
     solution = np.zeros(n) if b is None else real_copy("b", b)
     if solution.shape != (n,):
         raise ValueError(f"b must have the shape {(n,)}, not {solution.shape}")
-    cdef double[::1] pivots = sweep([inverse[top:top + 512, :top + 512] for top in range(0, n, 512)], limit)
+    panels, sizes = [inverse[top:top + 512, :top + 512] for top in range(0, n, 512)], np.abs(inverse.diagonal())
+    cdef double[::1] pivots = sweep(panels, limit * sizes, fmin(limit, ROUNDING) * sizes)
     cdef double[::1] scratch = np.empty(n), vector = solution
     cdef double[:, ::1] matrix = inverse
     cdef int rank

@@ -4,6 +4,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ..mpdef import Counts, Floats
+from .sparserows import Rows
 
 class Blocks:
     pieces: list[tuple[Counts, Counts, NDArray[Any]]]
@@ -13,3 +14,5 @@ class Blocks:
     ) -> None: ...
     def times(self, x: Floats) -> Floats: ...
     def transposed_times(self, x: Floats) -> Floats: ...
+
+def rows_times(rows: Rows, x: Floats, transposed: bool) -> Floats: ...

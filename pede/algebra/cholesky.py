@@ -6,45 +6,23 @@ never loaded, and Ctrl-C is seen after every tile. Right-hand sides are rows.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from ..mpdef import Floats
+from .blas import pieces, product, short_pieces, triangular_inverse
+from .matrix import own_rows
+from .noise import gaussian
 
-LONGEST = 4096  # no dimension of a BLAS call is longer: threaded OpenBLAS crashes on very large ones
 STRIP = 128  # products with a triangular tile skip its zeros in strips this wide
 ILL_CONDITIONED = 100.0  # an element this large in the scaled inverse of a tile calls for refinement
 
 Progress = Callable[[int], None]  # is told the number of finished rows
 
 
-def pieces(end: int, size: int) -> Iterator[slice]:
-    return (slice(first, min(first + size, end)) for first in range(0, end, size))
-
-
-def own_rows(panel: Floats) -> slice:
-    """The rows of the triangle that a panel holds, and so the columns of its diagonal tile."""
-    return slice(panel.shape[1] - len(panel), panel.shape[1])
-
-
-def row_products(left: Floats, right: Floats) -> Floats:
-    """left · rightᵀ"""
-    total = left[:, :LONGEST] @ right[:, :LONGEST].T
-    for first in range(LONGEST, left.shape[1], LONGEST):
-        total += left[:, first : first + LONGEST] @ right[:, first : first + LONGEST].T
-    return total
-
-
-def triangular_inverse(lower: Floats) -> Floats:
-    if 2 * len(lower) <= STRIP:
-        return np.asarray(np.linalg.inv(lower.T).T, float)  # an upper triangle needs no row exchanges: substitution
-    half = len(lower) // 2
-    inverse = np.zeros(lower.shape)
-    inverse[:half, :half] = top = triangular_inverse(lower[:half, :half])
-    inverse[half:, half:] = bottom = triangular_inverse(lower[half:, half:])
-    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
-    return inverse
+def silent(_: int) -> None:
+    """Progress that nobody follows."""
 
 
 class DiagonalTile:
@@ -83,7 +61,7 @@ class Cholesky:
             left, tile = panel[:, : own.start], panel[:, own]
             self._forward(left)
             try:
-                lower = np.linalg.cholesky(tile - row_products(left, left))
+                lower = np.linalg.cholesky(tile - product(left, left.T))
             except np.linalg.LinAlgError:
                 return False
             if not (lower.diagonal() ** 2 > floors[own]).all():
@@ -98,7 +76,17 @@ class Cholesky:
         finished = self.panels[: len(self.tiles)]
         for index, panel in reversed(list(enumerate(self.panels[: len(finished) + 1]))):
             for earlier in reversed(finished[: index + 1]):
-                panel[:, own_rows(earlier)] = row_products(panel[:, : earlier.shape[1]], earlier)
+                panel[:, own_rows(earlier)] = product(panel[:, : earlier.shape[1]], earlier.T)
+        self.tiles = []
+
+    def invert(self) -> None:
+        """L ← L⁻¹, panel by panel: with T its tile and R its left part, they become T⁻¹ and −T⁻¹R L⁻¹."""
+        for count, (panel, tile) in enumerate(zip(self.panels, self.tiles, strict=True)):
+            own = own_rows(panel)
+            left = np.zeros((len(panel), own.start))
+            for earlier in self.panels[:count]:
+                left[:, : earlier.shape[1]] -= product(panel[:, own_rows(earlier)], earlier)
+            panel[:, : own.start], panel[:, own] = product(tile.inverse, left), tile.inverse
         self.tiles = []
 
     def multiply(self, rows: Floats) -> None:
@@ -126,7 +114,7 @@ class Cholesky:
 
     def rough_diagonal(self) -> Floats:
         """The mean of (L⁻ᵀz)ᵢ² over 8 Gaussian z. The odds are 1e-7 that it is below 1 % of (K⁻¹)ᵢᵢ."""
-        probes = np.random.default_rng(0).standard_normal((8, self.size))
+        probes = gaussian((8, self.size), 0)
         self._backward(probes)
         return np.asarray(np.mean(probes**2, axis=0))
 
@@ -135,7 +123,7 @@ class Cholesky:
         for panel, tile in zip(self.panels, self.tiles, strict=False):
             own = own_rows(panel)
             if own.stop > max(first, solved):
-                rest = row_products(rows[:, first : own.start], panel[:, first : own.start])
+                rest = product(rows[:, first : own.start], panel[:, first : own.start].T)
                 tile.forward(np.subtract(rows[:, own], rest, out=rest), rows[:, own])
 
     def _backward(self, rows: Floats) -> None:
@@ -143,5 +131,5 @@ class Cholesky:
         for panel, tile in zip(reversed(self.panels), reversed(self.tiles), strict=True):
             own = own_rows(panel)
             rows[:, own] = solved = tile.backward(rows[:, own])
-            for part in pieces(own.start, LONGEST):
+            for part in short_pieces(own.start):
                 rows[:, part] -= solved @ panel[:, part]

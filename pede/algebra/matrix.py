@@ -14,7 +14,7 @@ import numpy as np
 
 from ..mpdalc import aligned_zeros, cut_ranges, expand, offsets
 from ..mpdef import Counts, Floats, Indices
-from .cells import CELL
+from .sizes import CELL
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,6 +41,21 @@ class Triangle:
             full[end - rows : end, :end] = panel
             full[: end - rows, end - rows : end] = panel[:, : end - rows].T
         return full
+
+
+def own_rows(panel: Floats) -> slice:
+    """The rows of the triangle that a panel holds, and so the columns of its diagonal tile."""
+    return slice(panel.shape[1] - len(panel), panel.shape[1])
+
+
+def replace_rows(panels: list[Floats], indices: Counts, diagonal: float) -> None:
+    """Clear these rows and columns, but for their diagonal element."""
+    for panel in panels:
+        own = own_rows(panel)
+        inside = indices[(indices >= own.start) & (indices < own.stop)]
+        panel[:, indices[indices < own.stop]] = 0.0
+        panel[inside - own.start] = 0.0
+        panel[inside - own.start, inside] = diagonal
 
 
 class DenseMatrix:
@@ -89,6 +104,12 @@ class DenseMatrix:
 
     def diagonal(self) -> Floats:
         return self.data[self.diagonal_places()]
+
+    def clear(self, rows: Counts) -> None:
+        """Set these rows and columns to zero."""
+        for block in self.blocks:
+            own = rows[(rows >= block.start) & (rows < block.start + block.size)] - block.start
+            replace_rows(block.panels, own, 0.0)
 
     def mirror(self) -> None:
         """Make the diagonal tiles symmetric; adding cells leaves partial sums above the diagonal."""
@@ -161,6 +182,21 @@ class SparseMatrix:
 
     def diagonal(self) -> Floats:
         return self.data[self.diagonal_places()]
+
+    def clear(self, rows: Counts) -> None:
+        """Set these rows and columns to zero."""
+        pattern, modules = self.pattern, self.module_of[rows]
+        self.data[expand(self.row_starts[rows], self.widths[modules])] = 0.0
+        counts = np.bincount(modules, minlength=len(self.widths))
+        blocks = np.flatnonzero((counts > 0)[pattern.columns])
+        owners, touched = np.searchsorted(pattern.starts, blocks, "right") - 1, pattern.columns[blocks]
+        within = (rows - pattern.modules[modules])[expand(offsets(counts)[touched], counts[touched])]
+        columns, owners = (
+            np.repeat(self.block_offsets[blocks], counts[touched]) + within,
+            np.repeat(owners, counts[touched]),
+        )
+        heights = np.diff(pattern.modules)[owners]
+        self.data[self.row_starts[expand(pattern.modules[owners], heights)] + np.repeat(columns, heights)] = 0.0
 
     def mirror(self) -> None:
         """Make the diagonal blocks symmetric; adding cells leaves partial sums above the diagonal."""

@@ -6,7 +6,7 @@ from .avprod cimport Panels
 
 
 cdef extern from "products.h" nogil:
-    enum: PEDE_MODES, MAX_MODULE
+    enum: PEDE_MODES, MAX_MODULE, SIDES
 
     ctypedef struct Panel:
         const double* data
@@ -19,6 +19,26 @@ cdef extern from "products.h" nogil:
         void (*coarsen)(const Panel*, const int32_t*, const double*, double*, int64_t) noexcept nogil
         void (*times)(const char*, int, int64_t, int64_t, const double*, double*) noexcept nogil
         void (*add_transposed)(const char*, int, int64_t, int64_t, const double*, double*) noexcept nogil
+
+    ctypedef struct WideProducts:
+        void (*symmetric)(const Panel*, int64_t, const double*, double*) noexcept nogil
+        void (*times)(const char*, int, int64_t, int64_t, const double*, double*) noexcept nogil
+        void (*add_transposed)(const char*, int, int64_t, int64_t, const double*, double*) noexcept nogil
+
+
+cdef enum:
+    THREAD_ELEMENTS = 1 << 17  # about 50 µs of work; less does not repay waking a thread
+
+
+cdef inline void add_parts(double* out, const double* parts, int count, int64_t stride, int64_t size, int share,
+                           int shares) noexcept nogil:
+    """One share of `out` = the sum of `count` vectors, always in the same order."""
+    cdef int64_t low = size * share // shares, high = size * (share + 1) // shares, i, part
+    for i in range(low, high):
+        out[i] = parts[i]
+    for part in range(1, count):
+        for i in range(low, high):
+            out[i] += parts[part * stride + i]
 
 
 cdef inline Panel panel_of(Panels matrix, int64_t module) noexcept nogil:

@@ -1,8 +1,8 @@
-"""Sparse rows of factors over parameters, in NumPy alone: the common ground of constraints and measurements."""
+"""Sparse rows of factors over parameters, without SciPy: the common ground of constraints and measurements."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ import numpy as np
 from ..mpdalc import expand, offsets
 from ..mpdef import Counts, Flags, Floats, Indices
 from ..mpmod import LinearForms
+from .blocks import rows_times
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -21,7 +22,7 @@ PAIRS_AT_ONCE = 1 << 22
 
 @dataclass
 class Rows:
-    """Compressed rows with rising columns and no zeros."""
+    """Compressed rows without zeros. The columns of a row rise, wherever its span or its pairs are asked for."""
 
     starts: Counts
     columns: Counts
@@ -43,6 +44,25 @@ class Rows:
         kept = order[firsts[sums != 0]]
         return cls(offsets(np.bincount(rows[kept], minlength=len(forms))), columns[kept], sums[sums != 0], len(labels))
 
+    @classmethod
+    def from_dense(cls, dense: Floats, columns: Counts | None = None, width: int | None = None) -> Rows:
+        """`dense` covers the rising `columns` of `width`, or else all."""
+        rows, places = np.nonzero(dense)
+        starts = offsets(np.bincount(rows, minlength=len(dense)))
+        return cls(
+            starts, places.copy() if columns is None else columns[places], dense[rows, places], width or dense.shape[1]
+        )
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Rows], width: int) -> Rows:
+        none = np.zeros(0, np.int64)
+        return cls(
+            offsets(np.concatenate([none, *(np.diff(part.starts) for part in parts)])),
+            np.concatenate([none, *(part.columns for part in parts)]),
+            np.concatenate([np.zeros(0), *(part.factors for part in parts)]),
+            width,
+        )
+
     def __len__(self) -> int:
         return len(self.starts) - 1
 
@@ -62,11 +82,30 @@ class Rows:
         terms = expand(self.starts[rows], sizes)
         return Rows(offsets(sizes), self.columns[terms], self.factors[terms], self.width)
 
-    def times(self, vector: Floats) -> Floats:
-        return np.bincount(self.row_of, self.factors * vector[self.columns], len(self)).astype(float)
+    def scaled(self, by_row: Floats | None = None, by_column: Floats | None = None) -> Rows:
+        factors = self.factors if by_row is None else self.factors * by_row[self.row_of]
+        return Rows(
+            self.starts, self.columns, factors if by_column is None else factors * by_column[self.columns], self.width
+        )
 
-    def transposed_times(self, vector: Floats) -> Floats:
-        return np.bincount(self.columns, self.factors * vector[self.row_of], self.width).astype(float)
+    def lengths(self) -> Floats:
+        """The Euclidean length of each row; none may be empty."""
+        if not len(self):
+            return np.zeros(0)
+        peaks = np.maximum.reduceat(np.abs(self.factors), self.starts[:-1])  # first, so that no square overflows
+        return np.asarray(peaks * np.sqrt(np.bincount(self.row_of, (self.factors / peaks[self.row_of]) ** 2)))
+
+    def transposed(self) -> Rows:
+        order = np.argsort(self.columns, kind="stable")
+        starts = offsets(np.bincount(self.columns, minlength=self.width))
+        return Rows(starts, self.row_of[order], self.factors[order], len(self))
+
+    def times(self, x: Floats) -> Floats:
+        """With a vector, or with each column of an array."""
+        return rows_times(self, x, False)
+
+    def transposed_times(self, x: Floats) -> Floats:
+        return rows_times(self, x, True)
 
     def spans(self) -> tuple[Counts, Counts]:
         """The first column of each row that has one, and the column after its last."""

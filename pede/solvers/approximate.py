@@ -6,17 +6,16 @@ import math
 from abc import abstractmethod
 from collections import deque
 
-from ..mpdef import Floats, Indices
+from ..algebra.quasinewton import two_loops
+from ..mpdef import Floats
 from .protocol import Problem, Solver, Step
-
-NEGLIGIBLE = 2.5e-3  # chi2 left to gain that moves no parameter by more than 0.05 σ
 
 
 def left_to_gain(decreases: list[float]) -> float:
     """The sum of all later decreases, if they go on falling as they did in the second half of the run."""
     window = len(decreases) // 4
     if not window:
-        return 0.0
+        return math.inf
     earlier, later = sum(decreases[-2 * window : -window]), sum(decreases[-window:])
     return later**2 / (earlier - later) if later < earlier else math.inf
 
@@ -28,7 +27,6 @@ class Approximate(Solver):
     sᵀy / yᵀH y, lest a step without a line search overshoot. The last `memory` pairs also update H, by BFGS.
     """
 
-    exact = False
     memory = 0
 
     def __init__(self, problem: Problem) -> None:
@@ -44,46 +42,21 @@ class Approximate(Solver):
 
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
         constraints = self.problem.constraints
-        gradient = constraints.project(gradient)
+        gradient = constraints.project_force(gradient)
         self._learn(values, gradient)
-        step = self._two_loops(gradient)
+        step = two_loops(self.pairs, gradient, lambda rest: self.scale * self.initial_step(rest))
         self.decreases.append(float(step @ gradient))
         return Step(constraints.shortest_step(discrepancy) + step)
-
-    def finish(self) -> None:
-        """A slow iteration expects little of each step long before it has converged."""
-        settings = self.problem.settings
-        stopped_by_limit = self.decreases and 1e-9 < self.decreases[-1] <= settings.dflim
-        if stopped_by_limit and (left := left_to_gain(self.decreases)) > max(settings.dflim, NEGLIGIBLE):
-            amount = f"about {left:.2g}" if math.isfinite(left) else "more"
-            self.problem.report.warn(
-                f"method {settings.method.name} has not converged: its steps fell below the limit on the `method` "
-                f"line, but so slowly that chi2 can still fall by {amount}. Lower that limit, or use `sparseMINRES`."
-            )
-
-    def covariance(self, indices: Indices) -> None:
-        return None
 
     def _learn(self, values: Floats, gradient: Floats) -> None:
         # Another cut selects other records, and their gradients say nothing about the curvature
         if self.last and self.last[2] == self.chicut:
             step, change = self.problem.constraints.project(values - self.last[0]), self.last[1] - gradient
-            curvature, expected = float(step @ change), float(change @ self._initial(change))
+            curvature, expected = float(step @ change), float(change @ self.initial_step(change))
             if curvature > 0 and expected > 0:
                 self.pairs.append((step, change))
                 self.scale = min(max(curvature / expected, 0.01), 1.0)
         self.last = values.copy(), gradient, self.chicut
 
-    def _initial(self, gradient: Floats) -> Floats:
+    def initial_step(self, gradient: Floats) -> Floats:
         return self.problem.constraints.project(self.approximate_step(gradient))
-
-    def _two_loops(self, gradient: Floats) -> Floats:
-        """H g by the recursion of J. Nocedal, Math. Comp. 35 (1980) 773."""
-        weights = []
-        for step, change in reversed(self.pairs):
-            weights.append(step @ gradient / (step @ change))
-            gradient = gradient - weights[-1] * change
-        result = self.scale * self._initial(gradient)
-        for step, change in self.pairs:
-            result += (weights.pop() - change @ result / (step @ change)) * step
-        return result

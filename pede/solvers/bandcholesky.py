@@ -15,7 +15,7 @@ from ..dbandmatrix import vabdec, vabslv
 from ..mpdalc import expand, offsets
 from ..mpdef import Code, Counts, Floats, PedeError
 from .approximate import Approximate
-from .preconditioner import unit_rows, unit_scales
+from .preconditioner import unit_rows
 from .protocol import Problem
 
 # Shares of the diagonal to add. The first lets the constraints settle what the band leaves free.
@@ -35,13 +35,15 @@ def is_definite(band: Floats, diagonal: Counts, shift: float) -> bool:
 
 
 class BandCholesky(Approximate):
+    own_settings = frozenset({"mbandw"})
+
     @classmethod
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
         return 17 * int(border_lengths(problem).sum()) + 40 * elements + 160 * len(problem.labels)
 
-    def factor(self, matrix: Matrix) -> None:
+    def _factor(self, matrix: Matrix) -> None:
         assert isinstance(matrix, SparseMatrix)
-        size, self.scales = matrix.size, unit_scales(matrix.diagonal())
+        size, self.scales = matrix.size, self.weights() ** -0.5
         lengths = matrix.diagonal_places() - matrix.row_starts + 1
         band = matrix.data[expand(matrix.row_starts, lengths)] * np.repeat(self.scales, lengths)
         band *= self.scales[expand(np.arange(size) - lengths + 1, lengths)]
@@ -55,6 +57,7 @@ class BandCholesky(Approximate):
         rows = unit_rows(self.problem.constraints.rows, self.scales)
         bordered[self.ilptr[size + rows.row_of] - (size + rows.row_of - rows.columns)] = rows.factors
         self.factors = vabdec(bordered, self.ilptr)
+        self.touched = (self.diagonal != 0) | (np.bincount(rows.columns, minlength=size) > 0)  # others stay put
 
     def release(self) -> None:
         self.factors = np.zeros(0)
@@ -63,4 +66,5 @@ class BandCholesky(Approximate):
         right = np.append(gradient * self.scales, np.zeros(len(self.problem.constraints)))
         if not np.isfinite(right).all():
             return right[: len(gradient)]  # the iteration names the labels
+        right[: len(gradient)] *= self.touched
         return vabslv(self.factors, self.ilptr, right)[: len(gradient)] * self.scales

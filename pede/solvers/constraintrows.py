@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.cholesky import LONGEST, Cholesky, own_rows, pieces, row_products, triangular_inverse
-from ..algebra.inverse import silent
-from ..algebra.matrix import DenseMatrix
+from ..algebra.blas import product, short_pieces, triangular_inverse
+from ..algebra.cholesky import Cholesky, silent
+from ..algebra.matrix import DenseMatrix, own_rows
 from ..algebra.sparserows import Rows
 from ..mpdef import Counts, Floats
 
@@ -46,7 +46,7 @@ class Orthonormal:
 
     def times(self, rows: Floats) -> Floats:
         """rows · Bᵀ"""
-        return row_products(rows[:, self.columns], self.factors)
+        return product(rows[:, self.columns], self.factors.T)
 
     def remove_share(self, units: Floats, indices: Counts, weights: Floats) -> None:
         """From the unit vectors of `indices`, take their share in the rows of B."""
@@ -65,8 +65,8 @@ class Orthonormal:
             if len(inside):
                 top, bottom = inside[0], inside[-1] + 1
                 target = panel[top - own.start : bottom - own.start, first:bottom]
-                for part in pieces(bottom - first, LONGEST):
-                    target[:, part] += row_products(spread[top - first : bottom - first], spread[part])
+                for part in short_pieces(bottom - first):
+                    target[:, part] += product(spread[top - first : bottom - first], spread[part].T)
 
 
 class Normalised:

@@ -13,7 +13,7 @@ from ..mpdef import Floats, Indices
 from ..wording import counted, first_few
 from .denseblock import DenseBlock
 from .modes import DIRECTIONS_SHOWN, report_free_directions
-from .protocol import Problem, Solver, Step
+from .protocol import FREE, Problem, Step, WholeSolver
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Part:
     block: DenseBlock
 
 
-class DenseSolver(Solver):
+class DenseSolver(WholeSolver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.parts: list[Part] = []
@@ -35,14 +35,14 @@ class DenseSolver(Solver):
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
         size, constraints = len(problem.labels), problem.constraints
         block = min(size, int((2 * elements) ** 0.5))  # no block is larger
-        bundles = np.array([bundle.rows.stop - bundle.rows.start for bundle in constraints.bundles], np.int64)
+        bundles = np.array([bundle.stop - bundle.start for bundle in constraints.bundles], np.int64)
         largest, in_block = int(bundles.max(initial=0)), min(len(constraints), block)
         inverse_tiles, basis = TILE * (size + len(constraints)), largest * (size + len(constraints))
         response_and_schur = len(constraints) * (block + in_block // 2 + TILE)
         work = max(3 * largest, 4 * TILE) * block + 6 * len(constraints.rows.columns)  # for a QR, or a few panels
         return 8 * (inverse_tiles + basis + response_and_schur + work)
 
-    def factor(self, matrix: Matrix) -> None:
+    def _factor(self, matrix: Matrix) -> None:
         assert isinstance(matrix, DenseMatrix)
         self.parts = [self._factorised(triangle) for triangle in matrix.blocks]
         self.free = free = sum(part.block.inverse.defect for part in self.parts)
@@ -66,6 +66,12 @@ class DenseSolver(Solver):
         steps = [part.block.solve(gradient[part.parameters], discrepancy[part.constraints]) for part in self.parts]
         return Step(np.concatenate(steps))
 
+    def responses(self, forces: Floats, slack: float = 0.0) -> Floats:
+        return np.vstack([part.block.times_v(forces[part.parameters].T).T for part in self.parts])
+
+    def finish(self) -> Floats | None:
+        return self.variances() if self.gives_errors() else None
+
     def variances(self) -> Floats:
         return np.concatenate([p.block.variances(self._progress("errors", p.parameters.start)) for p in self.parts])
 
@@ -83,9 +89,10 @@ class DenseSolver(Solver):
         low, high = int(np.count_nonzero(firsts < start)), int(np.count_nonzero(firsts < end))
         rows = constraints.rows.take(np.arange(low, high))
         shifted = Rows(rows.starts, rows.columns - start, rows.factors, triangle.size)
-        runs = [(max(bundle.rows.start, low), min(bundle.rows.stop, high)) for bundle in constraints.bundles]
+        runs = [(max(bundle.start, low), min(bundle.stop, high)) for bundle in constraints.bundles]
         bundles = [slice(first - low, stop - low) for first, stop in runs if first < stop]
-        block = DenseBlock(triangle, shifted, bundles, self._progress("factorization", start))
+        weights, rounding = self.weights()[start:end], FREE * self.gross[start:end]
+        block = DenseBlock(triangle, shifted, bundles, weights, rounding, self._progress("factorization", start))
         return Part(slice(start, end), slice(low, high), block)
 
     def _free_directions(self) -> Floats:

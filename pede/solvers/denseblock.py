@@ -15,9 +15,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..algebra.cholesky import LONGEST, Progress, own_rows, pieces, row_products
-from ..algebra.inverse import Inverse, diagonal_of, unit_rows
-from ..algebra.matrix import DenseMatrix, Triangle
+from ..algebra.blas import pieces, product
+from ..algebra.cholesky import Progress
+from ..algebra.inverse import Inverse, unit_rows
+from ..algebra.matrix import DenseMatrix, Triangle, own_rows
 from ..algebra.sparserows import Rows
 from ..mpdef import Counts, Floats
 from .constraintrows import rows_of_b
@@ -27,23 +28,25 @@ CANCELLED = 1e-4  # a variance below this share of Gᵢᵢ is computed again, wi
 DETERMINED = 1e-12  # a unit vector this close to the span of the constraints lies in it
 
 
-def usable_weights(diagonal: Floats) -> Floats:
-    """Cᵢᵢ, or a typical value for a parameter without data."""
-    positive = diagonal > 0
-    return np.where(positive, diagonal, np.exp(np.log(diagonal[positive]).mean()) if positive.any() else 1.0)
-
-
 class DenseBlock:
     """`constraints` count their columns from the start of the block; `bundles` are runs of rows that hold groups."""
 
-    def __init__(self, triangle: Triangle, constraints: Rows, bundles: list[slice], progress: Progress) -> None:
+    def __init__(
+        self,
+        triangle: Triangle,
+        constraints: Rows,
+        bundles: list[slice],
+        weights: Floats,
+        rounding: Floats,
+        progress: Progress,
+    ) -> None:
         self.size = triangle.size
         self.constraints = constraints
-        self.weights = usable_weights(diagonal_of(triangle.panels))
+        self.weights = weights
         self.bundles = [rows_of_b(constraints, rows, self.weights) for rows in bundles]
         for bundle in self.bundles:
             bundle.add_square(triangle.panels)
-        self.inverse = Inverse(triangle.panels, DIRECTIONS_SHOWN, progress)
+        self.inverse = Inverse(triangle.panels, rounding, DIRECTIONS_SHOWN, progress)
         if self.bundles:
             self.response = np.zeros((len(constraints), self.size))  # H
             for bundle in self.bundles:
@@ -64,7 +67,7 @@ class DenseBlock:
     def _responding(self, missing: Floats) -> Floats:
         """missing · S⁻¹H: for each row the cheapest d with B d = missing."""
         multipliers = self.schur.multiply(missing)
-        return np.hstack([multipliers @ self.response[:, part] for part in pieces(self.size, LONGEST)])
+        return product(multipliers, self.response)
 
     def solve(self, gradient: Floats, discrepancy: Floats) -> Floats:
         step = self.inverse.multiply(gradient[None].copy())[0]
@@ -83,13 +86,13 @@ class DenseBlock:
         doubtful = np.flatnonzero(np.abs(variances) < CANCELLED * unconstrained)
         for part in pieces(len(doubtful), self.inverse.batch):
             rows = self._free_parts(doubtful[part])
-            variances[doubtful[part]] = np.einsum("ij,ij->i", self._times_v(rows), rows)
+            variances[doubtful[part]] = np.einsum("ij,ij->i", self.times_v(rows), rows)
         return variances
 
     def covariance(self, indices: Counts) -> Floats:
         rows = self._free_parts(indices)
         parts = pieces(len(rows), self.inverse.batch)
-        return np.vstack([row_products(self._times_v(rows[part]), rows) for part in parts])
+        return np.vstack([product(self.times_v(rows[part]), rows.T) for part in parts])
 
     def _free_parts(self, indices: Counts) -> Floats:
         """Unit vectors less their share in the rows of B, which V annuls only to rounding."""
@@ -99,6 +102,7 @@ class DenseBlock:
         rows[rows**2 @ (1 / self.weights) * self.weights[indices] < DETERMINED**2] = 0.0
         return rows
 
-    def _times_v(self, rows: Floats) -> Floats:
-        product = self.inverse.multiply(rows.copy()) if rows.any() else np.zeros(rows.shape)
-        return product - self._responding(self._times_b(product)) if self.bundles else product
+    def times_v(self, rows: Floats) -> Floats:
+        """rows · V"""
+        free = self.inverse.multiply(np.array(rows, order="C")) if rows.any() else np.zeros(rows.shape)
+        return free - self._responding(self._times_b(free)) if self.bundles else free

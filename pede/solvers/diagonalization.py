@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.matrix import DenseMatrix, Matrix
+from ..algebra.subspace import Span
 from ..mpdef import Floats, Indices
 from ..mpmod import Modes
 from ..mpqldec import NullSpace
@@ -63,6 +64,8 @@ def lists_multipliers(problem: Problem) -> bool:
 
 
 class Diagonalization(DenseSolver):
+    in_blocks = False
+    own_settings = frozenset({"min_significance"})
     spectrum: Spectrum  # of ZᵀC Z, with its vectors over the parameters
     bordered: Spectrum | None  # of [[C, Aᵀ], [A, 0]], only to be listed
 
@@ -84,24 +87,24 @@ class Diagonalization(DenseSolver):
         self.modes: Modes | None = None
         self.dropped = np.zeros(0, bool)
 
-    def factor(self, matrix: Matrix) -> None:
+    def _factor(self, matrix: Matrix) -> None:
         assert isinstance(matrix, DenseMatrix)
         self.release()
         (triangle,), threads = matrix.blocks, self.problem.threads
-        constraints = self.problem.constraints.rows.to_dense(np.arange(matrix.size))
+        constraints = self.problem.constraints.given.to_dense(np.arange(matrix.size))
         if lists_multipliers(self.problem):
             corner = np.zeros((len(constraints),) * 2)
             self.bordered = Spectrum.of(
                 np.block([[triangle.to_array(), constraints.T], [constraints, corner]]), threads
             )
         if len(constraints):
-            space = NullSpace(constraints)
+            space = NullSpace(self.problem.constraints.rows.to_dense(np.arange(matrix.size)))
             self.spectrum = Spectrum.of(space.reduce(triangle.to_array()), threads)
             self.spectrum.vectors = vectors = space.expand(self.spectrum.vectors)
             vectors[:, np.einsum("ij,ij->j", vectors, vectors) < DETERMINED**2] = 0.0
         else:
             self.spectrum = Spectrum.of(triangle.to_array(), threads)
-        super().factor(matrix)
+        super()._factor(matrix)
         self.dropped = np.arange(len(self.spectrum.values)) < self.rank_defect
 
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
@@ -114,7 +117,8 @@ class Diagonalization(DenseSolver):
         taken = 2 * np.abs(shifted) * spectrum.roots() >= least  # by an earlier step; a near miss now does not undo it
         self.dropped = free | ((significances < least) & ~taken)
         if self.modes is None:
-            self.modes = self._listing(significances, np.concatenate([gradient, discrepancy]))
+            missing = self.problem.constraints.given.times(self.problem.constraints.shortest_step(discrepancy))
+            self.modes = self._listing(significances, np.concatenate([gradient, missing]))
         return Step(step - np.where(self.dropped, along, 0.0) @ spectrum.vectors)
 
     def _listing(self, significances: Floats, right_side: Floats) -> Modes:
@@ -125,6 +129,9 @@ class Diagonalization(DenseSolver):
         multipliers = -np.arange(1, len(self.problem.constraints) + 1, dtype=np.int32)
         significances = np.abs(bordered.vectors @ right_side) / np.where(bordered.values > 0, bordered.roots(), np.inf)
         return bordered.listing(np.concatenate([labels, multipliers]), significances)
+
+    def gives_errors(self) -> bool:
+        return True
 
     def finish(self) -> Floats:
         report, vectors = self.problem.report, self.spectrum.vectors
@@ -143,6 +150,17 @@ class Diagonalization(DenseSolver):
             return super().covariance(indices)
         columns = self.spectrum.vectors[:, indices]
         return np.asarray(columns.T * self._mode_variances() @ columns)
+
+    def responses(self, forces: Floats, slack: float = 0.0) -> Floats:
+        """Without the dropped modes, as the step is."""
+        dropped = self.spectrum.vectors[self.dropped]
+        steps = super().responses(forces - dropped.T @ (dropped @ forces))
+        return np.asarray(steps - dropped.T @ (dropped @ steps))
+
+    def improve(self, forces: Floats) -> Span:
+        """Suppressed modes are weak modes all the same."""
+        forces = self.problem.constraints.project_force(forces)
+        return Span(super().responses(forces), forces)
 
     def _mode_variances(self) -> Floats:
         """V = Σ u uᵀ/λ over the modes that are kept."""

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..algebra.avprod import Panels
 from ..algebra.matrix import Matrix
+from ..algebra.sparserows import Rows
 from ..mpdef import Floats
 from .approximate import Approximate
 from .clusters import packed
-from .modes import report_free_directions
-from .preconditioner import Preconditioner, preconditioner_bytes, unit_scales
+from .modes import report_free_rows
+from .preconditioner import Preconditioner, preconditioner_bytes
 from .protocol import Problem
 
 PACK = 48  # parameters whose blocks are factorised in one call
@@ -24,13 +25,13 @@ class Hip(Approximate):
         size = len(problem.labels)
         return 8 * size * (20 + 2 * cls.memory) + preconditioner_bytes(size, len(problem.constraints), PACK, 0)
 
-    def factor(self, matrix: Matrix) -> None:
+    def _factor(self, matrix: Matrix) -> None:
         panels = Panels(matrix)
         sizes = np.diff(panels.pattern.modules)
         clusters = packed(sizes, np.zeros(len(sizes), np.int64), PACK)
-        self.preconditioner = Preconditioner(self.problem, panels, unit_scales(matrix.diagonal()), clusters).finish()
-        self.rank_defect = self.preconditioner.defect
-        report_free_directions(self.problem, np.array(self.preconditioner.free), self.rank_defect)
+        self.preconditioner = Preconditioner(self, panels, clusters).finish()
+        self.rank_defect = sum(map(len, self.preconditioner.free))
+        report_free_rows(self.problem, Rows.stacked(self.preconditioner.free, matrix.size))
 
     def release(self) -> None:
         self.preconditioner = None

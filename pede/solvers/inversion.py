@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from ..algebra.matrix import Matrix
-from ..mpdef import Floats
 from .dense import DenseSolver
 
 
 class Inversion(DenseSolver):
-    def factor(self, matrix: Matrix) -> None:
-        super().factor(matrix)
+    def _factor(self, matrix: Matrix) -> None:
+        super()._factor(matrix)
         self.defect_ends_run = self.free > 0  # negative pivots are inverted like any other
 
-    def finish(self) -> Floats:
-        return self.variances()
+    def gives_errors(self) -> bool:
+        return True

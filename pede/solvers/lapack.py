@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..mpdef import Code, Floats, PedeError
+from ..mpdef import Code, PedeError
 from .dense import DenseSolver
 
 
@@ -10,5 +10,5 @@ class Lapack(DenseSolver):
     def indefinite(self, message: str) -> None:
         raise PedeError(Code.FACTORIZATION_FAILED, message)
 
-    def finish(self) -> Floats | None:
-        return self.variances() if self.problem.settings.ilperr else None
+    def gives_errors(self) -> bool:
+        return bool(self.problem.settings.ilperr or self.problem.settings.error_samples)

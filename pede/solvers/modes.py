@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..algebra.sparserows import Rows
 from ..mpdef import Floats, Indices
 from ..wording import counted, first_few
 from .protocol import Problem
@@ -23,7 +24,12 @@ def dominant_labels(labels: Indices, vector: Floats) -> str:
     return first_few((f"{labels[i]} ({vector[i] / vector[order[0]]:+.2g})" for i in order), len(order), LABELS_SHOWN)
 
 
-def report_free_directions(problem: Problem, vectors: Floats, count: int | None = None) -> None:
+def report_free_rows(problem: Problem, free: Rows, outcome: str = "") -> None:
+    shown = free.take(np.arange(min(len(free), DIRECTIONS_SHOWN)))
+    report_free_directions(problem, shown.to_dense(np.arange(free.width)), len(free), outcome)
+
+
+def report_free_directions(problem: Problem, vectors: Floats, count: int | None = None, outcome: str = "") -> None:
     """Warn of the rows of `vectors`, which cover the variable parameters. `count` includes those not given."""
     shown = vectors[:DIRECTIONS_SHOWN]
     count = len(vectors) if count is None else count
@@ -34,6 +40,6 @@ def report_free_directions(problem: Problem, vectors: Floats, count: int | None 
         parts.append(f"Not listed: {count - len(shown)} more.")
     problem.report.warn(
         f"The matrix is singular: data and constraints leave {counted(count, 'free direction')}, given here as labels "
-        f"(components). {' '.join(parts)} For each direction fix one of its parameters, or add a constraint or a "
+        f"(components). {' '.join(parts)} {outcome}For each direction fix one of its parameters, or add a constraint or a "
         "presigma."
     )

@@ -12,7 +12,7 @@ whole detector, which no cluster sees. With G = A Wᵀ, the operator
 
 is the covariance of that approximation under the constraints A. Each block has a small multiple of AᵀA
 added. That changes nothing for steps with A d = 0, and leaves a block singular only along a direction
-that is truly free. W is stored in single precision, which costs no accuracy: any W will do.
+that is truly free. Beyond one cluster W is stored in single precision, which costs no accuracy: any W will do.
 """
 
 from __future__ import annotations
@@ -22,20 +22,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..algebra.avprod import Panels
+from ..algebra.blas import pieces, product
 from ..algebra.blocks import Blocks
+from ..algebra.constraints import by_row
+from ..algebra.inverse import Piece, Root, inverse_root, strips
+from ..algebra.noise import gaussian
 from ..algebra.sparserows import Rows
 from ..mpdalc import expand, offsets
 from ..mpdef import Counts, Floats, Indices
+from ..mpnum import SQMINL_LIMIT
 from .clusters import Couplings, families, members_of
 from .coupling import MODES, coarse_matrix, diagonal_block
-from .modes import DIRECTIONS_SHOWN
-from .protocol import Problem
-from .whitening import Piece, Root, inverse_root
+from .protocol import FREE, Solver
 
 EXACT_SIZE = 2500  # parameters that are cheaper to factorise than to iterate on
 CLUSTER_SIZE = 300
 PENALTY = 1e-3  # weight of a constraint of unit length
-MAX_COARSE = 7000
+MAX_COARSE = 7000  # columns of Z; factorising Zᵀ C Z then takes about as long as the solves
 
 
 def coarse_size(parameters: int) -> int:
@@ -48,29 +51,55 @@ def preconditioner_bytes(size: int, constraints: int, cluster_size: int, coarse:
     return 4 * size * cluster_size + 8 * size * min(constraints, 100) + 12 * (coarse + constraints) ** 2
 
 
-class Preconditioner:
-    """Clusters alone; `add_coarse_level` extends it. It is ready after `finish`."""
+def root_of(block: Floats, floor: float, rounding: Floats) -> Root:
+    """A pivot must exceed the share `floor` of its diagonal. An indefinite block is taken with |eigenvalues|."""
+    sizes = np.where(block.diagonal() != 0, np.abs(block.diagonal()), 1.0)
+    root = inverse_root(block, floor * sizes, rounding)
+    if root.excess.max(initial=0) <= 100:
+        return root
+    scales = sizes**-0.5
+    values, vectors = np.linalg.eigh(block * scales * scales[:, None])
+    free = np.abs(values) <= floor
+    factor = (vectors / np.sqrt(np.where(free, np.inf, np.abs(values)))).T * scales
+    return Root(np.ascontiguousarray(factor), root.left_over[:0], vectors.T[free] * scales, root.excess[:0])
 
-    def __init__(self, problem: Problem, matrix: Panels, scales: Floats, clusters: Counts) -> None:
-        self.matrix, self.scales, self.threads = matrix, scales, problem.threads
-        self.size, self.count = matrix.size, len(problem.constraints)
-        self.rows = unit_rows(problem.constraints.rows, scales)
-        self.columns = transposed(self.rows)
-        self.defect = 0
-        self.free: list[Floats] = []  # the first few free directions
+
+class Preconditioner:
+    """Clusters alone; `add_coarse_level` extends it. It is ready after `finish`, and takes vectors or columns."""
+
+    def __init__(self, solver: Solver, matrix: Panels, clusters: Counts) -> None:
+        problem = solver.problem
+        self.matrix, self.scales, self.threads = matrix, solver.weights() ** -0.5, problem.threads
+        self.size, self.count, self.exact = matrix.size, len(problem.constraints), not clusters.any()
+        self.clusters = clusters  # of each module
+        self.rounding = FREE * solver.gross * self.scales**2 * (solver.diagonal != 0)
+        self.rows = unit_rows(problem.constraints.rows, self.scales)
+        self.columns = self.rows.transposed()
+        self.free: list[Rows] = []  # the free directions that the blocks show
         self.left_out = np.zeros(self.size, bool)  # one parameter for each free direction within a cluster
         self.fine = Blocks(self._cluster_strips(clusters), (self.size, self.size), self.threads)
         self.basis = Blocks([], (self.size, 0), 1)  # Z
         self.coarse = Blocks([], (0, 0), 1)  # L
 
     def __call__(self, residual: Floats) -> Floats:
-        scaled = residual * self.scales
-        white = np.append(self.fine.times(scaled), self.coarse.times(self.basis.transposed_times(scaled)))
+        scaled = residual * by_row(self.scales, residual)
+        return self._coloured(self.fine.times(scaled), self.coarse.times(self.basis.transposed_times(scaled)))
+
+    def samples(self, count: int, seed: int) -> Floats:
+        """Random columns whose covariance is this operator."""
+        white = gaussian((self.size + self.coarse.shape[0], count), seed)
+        return self._coloured(white[: self.size], white[self.size :])
+
+    def _coloured(self, fine: Floats, coarse: Floats) -> Floats:
+        """Wᵀ (1 − Gᵀ (G Gᵀ)⁻¹ G) times the two parts of a vector"""
         if self.count:
-            whitened = self.border_root.times(self.border.times(white))
-            white -= self.border.transposed_times(self.border_root.transposed_times(whitened))
-        smooth = self.basis.times(self.coarse.transposed_times(white[self.size :]))
-        return (self.fine.transposed_times(white[: self.size]) + smooth) * self.scales
+            whitened = self.border_root.times(self.border.times(np.concatenate([fine, coarse])))
+            taken = self.border.transposed_times(self.border_root.transposed_times(whitened))
+            fine, coarse = fine - taken[: self.size], coarse - taken[self.size :]
+        result = self.fine.transposed_times(fine)
+        result += self.basis.times(self.coarse.transposed_times(coarse))
+        result *= by_row(self.scales, result)
+        return result
 
     def add_coarse_level(self, couplings: Couplings) -> None:
         patches, modes = self._patches(couplings)
@@ -78,17 +107,17 @@ class Preconditioner:
         numbers, padded = np.arange(firsts[-1]), np.zeros((self.size, MODES))
         if not len(numbers):
             return
-        pieces = [(indices, numbers[firsts[i] : firsts[i + 1]], block) for i, (indices, block) in enumerate(modes)]
-        self.basis = Blocks(pieces, (self.size, len(numbers)), self.threads)
+        parts = [(indices, numbers[firsts[i] : firsts[i + 1]], block) for i, (indices, block) in enumerate(modes)]
+        self.basis = Blocks(parts, (self.size, len(numbers)), self.threads)
         for indices, block in modes:
             padded[indices, : block.shape[1]] = block * self.scales[indices, None]
         gram = coarse_matrix(self.matrix, patches, firsts, padded, self.threads)
         on_modes = self._constraints_on_modes()
-        for top in range(0, len(gram), 256):  # in strips, for want of room for a second matrix
-            gram[top : top + 256] += PENALTY * on_modes[:, top : top + 256].T @ on_modes
-        root = inverse_root(gram)
-        self._keep_free(root, (self.basis.times(np.ascontiguousarray(vector)) for vector in root.free))
-        self.coarse = Blocks(root.strips(numbers, numbers, np.float32), gram.shape, self.threads)
+        for part in pieces(len(gram), 256):  # in strips, for want of room for a second matrix
+            gram[part] += product(PENALTY * on_modes[:, part].T, on_modes)
+        root = root_of(gram, FREE, np.concatenate([self.rounding[indices] @ block**2 for indices, block in modes]))
+        self._keep_free(self.basis.times(root.directions.T).T, np.arange(self.size))
+        self.coarse = Blocks(strips(root.factor, numbers, numbers, np.float32), gram.shape, self.threads)
 
     def finish(self) -> Preconditioner:
         """Form G and factorise G Gᵀ."""
@@ -97,12 +126,12 @@ class Preconditioner:
             self.border = Blocks(self._border_pieces(), shape, self.threads)
             gram = np.zeros((self.count, self.count))
             for rows, _, block in self.border.pieces:
-                gram[np.ix_(rows, rows) if len(rows) < self.count else ...] += block @ block.T
-            strips = inverse_root(gram, 1e-14).strips(numbers, numbers, np.float64)
-            self.border_root = Blocks(strips, gram.shape, self.threads)
+                gram[np.ix_(rows, rows) if len(rows) < self.count else ...] += product(block, block.T)
+            root = root_of(gram, 1e-14, np.zeros(self.count))
+            self.border_root = Blocks(strips(root.factor, numbers, numbers, np.float64), gram.shape, self.threads)
         return self
 
-    def _parameters(self, members: Indices) -> Counts:
+    def parameters(self, members: Indices) -> Counts:
         modules = self.matrix.pattern.modules
         return expand(modules[members], modules[members + 1] - modules[members])
 
@@ -114,20 +143,20 @@ class Preconditioner:
 
     def _cluster_strips(self, clusters: Counts) -> Iterator[Piece]:
         for members in members_of(clusters):
-            indices = self._parameters(members)
+            indices = self.parameters(members)
             block, (_, factors) = diagonal_block(self.matrix, members), self._constraints_on(indices)
             block *= self.scales[indices]
             block *= self.scales[indices, None]
-            block += PENALTY * factors.T @ factors
-            root = inverse_root(block)
-            self.left_out[indices] = ~root.factor.any(axis=0)
-            self._keep_free(root, (np.bincount(indices, vector, self.size).astype(float) for vector in root.free))
-            yield from root.strips(indices, indices, np.float32)
+            block += product(PENALTY * factors.T, factors)
+            root = root_of(block, SQMINL_LIMIT if self.exact else FREE, self.rounding[indices])
+            self.left_out[indices[root.left_over]] = True
+            self._keep_free(root.directions, indices)
+            yield from strips(root.factor, indices, indices, np.float64 if self.exact else np.float32)
 
-    def _keep_free(self, root: Root, vectors: Iterator[Floats]) -> None:
-        self.defect += len(root.free)
-        wanted = range(DIRECTIONS_SHOWN - len(self.free))
-        self.free += [vector * self.scales for _, vector in zip(wanted, vectors, strict=False)]
+    def _keep_free(self, directions: Floats, indices: Counts) -> None:
+        if len(directions):
+            significant = np.abs(directions) > 1e-9 * np.abs(directions).max(axis=1, keepdims=True)
+            self.free.append(Rows.from_dense(directions * significant * self.scales[indices], indices, self.size))
 
     def _patches(self, couplings: Couplings) -> tuple[Counts, list[tuple[Counts, Floats]]]:
         """The patch of each module, and the parameters and modes of each patch."""
@@ -149,7 +178,7 @@ class Preconditioner:
         The factors of a hierarchy constraint describe a rigid motion, so its part in the patch is one
         of the patch. Where constraints give too few, the i-th parameters of all modules move together.
         """
-        indices, sizes = self._parameters(members), np.diff(self.matrix.pattern.modules)[members]
+        indices, sizes = self.parameters(members), np.diff(self.matrix.pattern.modules)[members]
         scales, movable = self.scales[indices, None], ~self.left_out[indices, None]
         motions = self._constraints_on(indices)[1].T / scales**2
         modes = orthonormal(motions * movable)
@@ -182,35 +211,34 @@ def orthonormal(vectors: Floats) -> Floats:
     return np.asarray(basis[:, values > 1e-6])
 
 
-def unit_scales(diagonal: Floats) -> Floats:
-    """1/√|Cᵢᵢ|, and a typical value where that is zero."""
-    filled = np.sort(np.abs(diagonal[diagonal != 0]))
-    return np.where(diagonal != 0, np.abs(diagonal), filled[len(filled) // 2] if len(filled) else 1.0) ** -0.5
-
-
 def unit_rows(rows: Rows, scales: Floats) -> Rows:
     """The constraints in the units of `scales`, each of length 1."""
-    if not len(rows):
-        return rows
-    factors = rows.factors * scales[rows.columns]
-    factors /= np.maximum.reduceat(np.abs(factors), rows.starts[:-1])[rows.row_of]
-    return Rows(
-        rows.starts, rows.columns, factors / np.sqrt(np.bincount(rows.row_of, factors**2))[rows.row_of], rows.width
-    )
+    scaled = rows.scaled(by_column=scales)
+    return scaled.scaled(1 / scaled.lengths())
 
 
-def transposed(rows: Rows) -> Rows:
-    order = np.argsort(rows.columns, kind="stable")
-    starts = offsets(np.bincount(rows.columns, minlength=rows.width))
-    return Rows(starts, rows.row_of[order], rows.factors[order], len(rows))
-
-
-def best_preconditioner(problem: Problem, matrix: Panels, diagonal: Floats) -> Preconditioner:
+def best_preconditioner(solver: Solver, matrix: Panels) -> Preconditioner:
     """One exact cluster for a small matrix, else two levels."""
-    scales = unit_scales(diagonal)
     if matrix.size <= EXACT_SIZE:
-        return Preconditioner(problem, matrix, scales, np.zeros(len(matrix.pattern.modules) - 1, np.int64)).finish()
-    couplings = Couplings(matrix, scales, max(coarse_size(matrix.size) // 12, 200), problem.threads)
-    preconditioner = Preconditioner(problem, matrix, scales, couplings.clusters(CLUSTER_SIZE))
+        return Preconditioner(solver, matrix, np.zeros(len(matrix.pattern.modules) - 1, np.int64)).finish()
+    hubs = max(coarse_size(matrix.size) // 12, 200)
+    couplings = Couplings(matrix, solver.weights() ** -0.5, hubs, solver.problem.threads)
+    preconditioner = Preconditioner(solver, matrix, couplings.clusters(CLUSTER_SIZE))
     preconditioner.add_coarse_level(couplings)
     return preconditioner.finish()
+
+
+class Scaling:
+    """In the place of a preconditioner, for `bandwidth -1`: it only removes the units."""
+
+    exact = False
+
+    def __init__(self, solver: Solver) -> None:
+        self.weights = solver.problem.constraints.weights
+        self.free: list[Rows] = []
+
+    def __call__(self, residual: Floats) -> Floats:
+        return residual / by_row(self.weights, residual)
+
+    def samples(self, count: int, seed: int) -> Floats:
+        return gaussian((len(self.weights), count), seed) / np.sqrt(self.weights)[:, None]

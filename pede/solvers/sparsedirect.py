@@ -5,16 +5,17 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..algebra.blas import pieces
 from ..algebra.matrix import Matrix, SparseMatrix
 from ..algebra.sparserows import Rows
 from ..mpdef import Code, Floats, Indices, PedeError
 from ..resources import memory_limit
 from ..wording import counted
 from .modes import DIRECTIONS_SHOWN, report_free_directions
-from .protocol import Problem, Solver, Step
+from .protocol import FREE, Problem, Step, WholeSolver
 from .supernodal.analysis import Analysis
 from .supernodal.border import Border, border_bytes
-from .supernodal.cholesky import SIDES, IndefiniteError, slices, well_conditioned_factor
+from .supernodal.cholesky import SIDES, WEAK_MODE, IndefiniteError, well_conditioned_factor
 
 HELD = 1e100  # the weight of an empty row: its boost alone fixes the parameter
 
@@ -37,16 +38,12 @@ def constraint_stiffness(diagonal: Floats, rows: Rows) -> Floats:
     return stiffness
 
 
-class SparseDirect(Solver):
+class SparseDirect(WholeSolver):
     defect_ends_run = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         rows = problem.constraints.rows
-        # Each constraint is scaled to a largest factor of 1, so that no square overflows
-        self.row_scales = np.zeros(len(rows))
-        np.maximum.at(self.row_scales, rows.row_of, np.abs(rows.factors))
-        self.rows = Rows(rows.starts, rows.columns, rows.factors / self.row_scales[rows.row_of], rows.width)
         self.analysis: Analysis | None = None
         self.border: Border | None = None
         self.held = np.zeros(rows.width, bool)  # parameters that are fixed to remove a free direction
@@ -56,7 +53,7 @@ class SparseDirect(Solver):
         """A lower limit: the fill is known only after the analysis."""
         return 8 * elements + border_bytes(len(problem.constraints))
 
-    def factor(self, matrix: Matrix) -> None:
+    def _factor(self, matrix: Matrix) -> None:
         assert isinstance(matrix, SparseMatrix)
         self.release()
         if self.analysis is None or self.analysis.pattern is not matrix.pattern:
@@ -75,11 +72,19 @@ class SparseDirect(Solver):
 
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
         assert self.border and self.analysis
-        step = self.border.solve(gradient[self.analysis.order, None], (discrepancy / self.row_scales)[:, None])
+        step = self.border.solve(gradient[self.analysis.order, None], discrepancy[:, None])
         return Step(np.where(self.held, 0.0, step[self.analysis.position, 0]))
 
+    def responses(self, forces: Floats, slack: float = 0.0) -> Floats:
+        assert self.border and self.analysis
+        steps = self.border.solve(forces[self.analysis.order], np.zeros((0, 1)))
+        return np.where(self.held[:, None], 0.0, steps[self.analysis.position])
+
+    def gives_errors(self) -> bool:
+        return bool(self.problem.settings.ilperr or self.problem.settings.error_samples)
+
     def finish(self) -> Floats | None:
-        if not self.problem.settings.ilperr:
+        if not self.gives_errors():
             return None
         assert self.border and self.analysis
         return np.where(self.held, 0.0, self.border.variances(self.problem.report.progress)[self.analysis.position])
@@ -87,24 +92,25 @@ class SparseDirect(Solver):
     def covariance(self, indices: Indices) -> Floats:
         assert self.border and self.analysis
         columns, covariance = self.analysis.position[indices], np.empty((len(indices), len(indices)))
-        for part in slices(len(indices)):
+        for part in pieces(len(indices), SIDES):
             covariance[:, part] = self.border.covariance_columns(columns[part])[columns]
         covariance[self.held[indices]] = covariance[:, self.held[indices]] = 0
         return (covariance + covariance.T) / 2
 
     def _decompose(self, matrix: SparseMatrix, analysis: Analysis) -> None:
-        rows, order, progress = self.rows, analysis.order, self.problem.report.progress
+        rows, order, progress = self.problem.constraints.rows, analysis.order, self.problem.report.progress
         self._require_memory(matrix, analysis, len(rows))
-        diagonal = np.abs(matrix.diagonal())
+        diagonal = np.abs(self.diagonal)
         self.held = (diagonal == 0) & (np.bincount(rows.columns, minlength=rows.width) == 0)
         weights = np.maximum(diagonal, constraint_stiffness(diagonal, rows))
-        weights[weights == 0] = np.median(weights[weights > 0]) if weights.any() else 1
+        # A boost must catch every direction that may be free
+        weights = np.maximum(np.where(weights > 0, weights, self.gross), FREE / WEAK_MODE * self.gross * (diagonal > 0))
         weights[self.held] = HELD
         factor = well_conditioned_factor(analysis, matrix, weights[order], progress)
         boosts = np.flatnonzero(factor.boosted & ~self.held[order])
         self._require_memory(matrix, analysis, len(rows) + len(boosts))
         constraints = csr_array((rows.factors, analysis.position[rows.columns], rows.starts), (len(rows), rows.width))
-        self.border = Border(factor, constraints, boosts, progress)
+        self.border = Border(factor, constraints, boosts, FREE * self.gross[order] * (diagonal[order] > 0), progress)
         self._report_defects(self.border, analysis)
 
     def _report_defects(self, border: Border, analysis: Analysis) -> None:
@@ -125,7 +131,7 @@ class SparseDirect(Solver):
 
     def _require_memory(self, matrix: SparseMatrix, analysis: Analysis, border_rows: int) -> None:
         """The matrix is gone by the time that selected inversion needs its stack."""
-        stack = analysis.stack_starts()[1] if self.problem.settings.ilperr else 0
+        stack = analysis.stack_starts()[1] if self.gives_errors() else 0
         vectors = 3 * SIDES * analysis.size if border_rows else 0
         numbers = analysis.elements + max(len(matrix.data), stack) + 2 * int(analysis.row_starts[-1]) + vectors
         needed, limit = self.problem.held_bytes + 8 * numbers + border_bytes(border_rows), memory_limit()

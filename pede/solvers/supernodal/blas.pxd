@@ -5,8 +5,9 @@ from libc.stdint cimport int64_t
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
 
 
-cdef enum:
-    SLICE = 2048  # rows in one call
+cdef extern from "sizes.h":
+    enum:
+        SLICE "LONGEST"  # rows in one call
 
 
 cdef inline void gemm(char flip_a, char flip_b, int rows, int columns, int inner, double alpha, double* a, int lda,

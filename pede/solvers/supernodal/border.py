@@ -22,9 +22,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from ...algebra.blas import pieces, product
+from ...algebra.inverse import Root, inverse_root
 from ...mpdef import Counts, Floats
-from .cholesky import Cholesky, IndefiniteError, Progress, slices
-from .whitening import Whitening, product
+from .cholesky import SIDES, Cholesky, IndefiniteError, Progress
 
 FREE_PIVOT = 1e-10  # of the diagonal element, as in SQMINL
 ROUNDING = 1e-13  # relative uncertainty of the elements of C and S
@@ -37,15 +38,24 @@ def border_bytes(rows: int) -> int:
     return 8 * 6 * rows**2
 
 
+def whitening(gram: Floats, noise: Floats) -> Root:
+    """Its factor has no rows for those left over."""
+    root = inverse_root(gram, noise)
+    root.factor = np.delete(root.factor, root.left_over, axis=0)
+    return root
+
+
 class Border:
-    def __init__(self, factor: Cholesky, constraints: csr_array, boosts: Counts, progress: Progress) -> None:
-        """Removes the boosts of the columns `boosts`."""
+    def __init__(
+        self, factor: Cholesky, constraints: csr_array, boosts: Counts, rounding: Floats, progress: Progress
+    ) -> None:
+        """Removes the boosts of the columns `boosts`. C is uncertain by Σ rounding·x² along x."""
         self.factor = factor
         count, size = constraints.shape
         rows = csr_array((np.sqrt(factor.weights[boosts]), boosts, np.arange(len(boosts) + 1)), (len(boosts), size))
         self.rows = csr_array(vstack([constraints, rows]))  # B
         self.corner = (np.arange(count + len(boosts)) >= count).astype(float)  # the diagonal of J
-        gram, noise = self._gram(progress)
+        gram, noise = self._gram(np.maximum(rounding, ROUNDING * factor.weights), progress)
         first, second = self._invert(gram, noise)
         if second.excess.max(initial=0) > CLEARLY_NEGATIVE:
             raise IndefiniteError(boosts[second.left_over[np.argmax(second.excess)]])
@@ -56,31 +66,31 @@ class Border:
         self._fixing_rows = count + np.flatnonzero(self.corner[count:] == 0)
         self.fixed = boosts[self._fixing_rows - count]  # one column for each free direction
 
-    def _gram(self, progress: Progress) -> tuple[Floats, Floats]:
-        """B K⁻¹ Bᵀ, and the noise of each row as one of T: C is uncertain by ROUNDING · xᵀ diag(C) x along x."""
+    def _gram(self, rounding: Floats, progress: Progress) -> tuple[Floats, Floats]:
+        """B K⁻¹ Bᵀ, and the noise of each row as one of T."""
         count = len(self.corner)
         gram, lengths = np.empty((count, count)), np.empty(count)
-        for part in slices(count):
+        for part in pieces(count, SIDES):
             responses = self.factor.solve(self.rows[part].T.toarray(order="C"))
             gram[:, part] = self.rows @ responses
-            lengths[part] = np.einsum("i,ij,ij->j", self.factor.weights, responses, responses)
+            lengths[part] = np.einsum("i,ij,ij->j", rounding, responses, responses)
             progress("constraints", part.stop, count)
-        return gram, np.maximum(FREE_PIVOT, ROUNDING * lengths)
+        return (gram + gram.T) / 2, np.maximum(FREE_PIVOT, lengths)
 
-    def _invert(self, gram: Floats, noise: Floats) -> tuple[Whitening, Whitening]:
+    def _invert(self, gram: Floats, noise: Floats) -> tuple[Root, Root]:
         """Set P = (P₁; P₂) and the signs of its rows."""
         held, boosts = np.flatnonzero(self.corner == 0), np.flatnonzero(self.corner)
-        first = Whitening(gram[np.ix_(held, held)], ROUNDING * gram.diagonal()[held])
-        coupling = product(gram[np.ix_(boosts, held)], first.matrix.T)
+        first = whitening(gram[np.ix_(held, held)], ROUNDING * gram.diagonal()[held])
+        coupling = product(gram[np.ix_(boosts, held)], first.factor.T)
         remainder = product(coupling, coupling.T) - gram[np.ix_(boosts, boosts)]
         remainder[np.diag_indices(len(boosts))] += 1
-        second = Whitening(remainder, noise[boosts])
-        top = len(first.matrix)
-        self.signs = np.repeat([1.0, -1.0], [top, len(second.matrix)])
+        second = whitening(remainder, noise[boosts])
+        top = len(first.factor)
+        self.signs = np.repeat([1.0, -1.0], [top, len(second.factor)])
         self.root = np.zeros((len(self.signs), len(gram)))
-        self.root[:top, held] = first.matrix
-        self.root[top:, held] = -product(product(second.matrix, coupling), first.matrix)
-        self.root[top:, boosts] = second.matrix
+        self.root[:top, held] = first.factor
+        self.root[top:, held] = -product(product(second.factor, coupling), first.factor)
+        self.root[top:, boosts] = second.factor
         return first, second
 
     def solve(self, gradients: Floats, discrepancies: Floats) -> Floats:
@@ -99,12 +109,12 @@ class Border:
         """The diagonal of V."""
         unconstrained = self.factor.inverse_diagonal(progress)
         variances = unconstrained.copy()
-        for part in slices(len(self.signs)):
+        for part in pieces(len(self.signs), SIDES):
             responses = self.factor.solve(self.rows.T @ self.root[part].T)
             variances -= np.einsum("j,ij,ij->i", self.signs[part], responses, responses)
             progress("constraints", part.stop, len(self.signs))
         doubtful = np.flatnonzero(variances < CANCELLED * unconstrained)
-        for part in slices(len(doubtful)):
+        for part in pieces(len(doubtful), SIDES):
             variances[doubtful[part]] = self.covariance_columns(doubtful[part])[doubtful[part]].diagonal()
         return np.maximum(variances, 0)  # rounding, where the constraints determine a parameter
 

@@ -38,10 +38,6 @@ def batches(items: Counts, flops: Floats | Counts) -> list[Counts]:
     return np.split(items, np.flatnonzero(np.diff(before // BATCH_FLOPS)) + 1)
 
 
-def slices(count: int, size: int = SIDES) -> list[slice]:
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-
 def reported(parts: list[Counts], stage: str, progress: Progress) -> Iterator[Counts]:
     for done, part in enumerate(parts, 1):
         yield part

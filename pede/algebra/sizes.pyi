@@ -1,2 +1,4 @@
 CELL: int
 MAX_MODULE: int
+SIDES: int
+LONGEST: int

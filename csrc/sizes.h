@@ -1,0 +1,12 @@
+/* The sizes that Python, Cython and C must agree on. */
+#ifndef PEDE_SIZES_H
+#define PEDE_SIZES_H
+
+enum {
+    CELL = 4,        /* columns that the matrix update adds at once: one AVX2 vector */
+    MAX_MODULE = 64, /* parameters in a module of the sparse matrix */
+    SIDES = 8,       /* vectors that a product takes at once: a cache line for each parameter */
+    LONGEST = 4096   /* no dimension of a BLAS call is longer: threaded OpenBLAS dsyrk crashes from about 24,000 on */
+};
+
+#endif

@@ -1,0 +1,76 @@
+"""Conjugate gradients for several right-hand sides that share their search directions.
+
+D. P. O'Leary, Linear Algebra Appl. 29 (1980) 293. The directions P of a step are made orthonormal under C, which drops
+those that have become dependent.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..mpdef import Floats
+from .subspace import Span, normalising
+
+Operator = Callable[[Floats], Floats]
+
+
+class BlockCG:
+    """Solves C X = B, a step at a time. `precondition` gives M R, with M about the inverse of C."""
+
+    def __init__(self, times: Operator, precondition: Operator, forces: Floats) -> None:
+        self.times, self.precondition = times, precondition
+        self.solutions, self.residuals = np.zeros(forces.shape), forces.copy()
+        self.directions = Span.empty(len(forces))
+        self.gained = np.zeros(forces.shape[1])  # bᵀx
+        self.indefinite = False  # as far as C has shown
+        self.history: list[tuple[Floats, Floats, Floats]] = []
+        self._measure()
+
+    def _measure(self) -> None:
+        self.improved = self.precondition(self.residuals)  # Z = M R
+        self.gram = self.residuals.T @ self.improved
+
+    @property
+    def steps(self) -> int:
+        return len(self.history)
+
+    def step(self) -> bool:
+        """Tells if there was any direction left."""
+        shares = self.directions.images.T @ self.improved
+        vectors = self.improved - self.directions.vectors @ shares
+        span = Span(vectors, self.times(vectors))
+        energies = span.vectors.T @ span.images
+        self.indefinite |= bool((energies.diagonal() < 0).any())
+        mixing = normalising(energies)
+        self.directions = span @ mixing
+        # Z = P own + P_before shares, for the Ritz values
+        self.history.append((mixing.T @ energies, shares, normalising(self.gram)))
+        lengths = self.directions.vectors.T @ self.residuals
+        self.solutions += self.directions.vectors @ lengths
+        self.residuals -= self.directions.images @ lengths
+        self.gained += (lengths**2).sum(axis=0)
+        self._measure()
+        return bool(len(self.directions))
+
+    def lowest(self) -> float:
+        """The smallest Ritz value of M C.
+
+        The Z of all steps, normalised under M⁻¹, are P F with a block bidiagonal F, so it is 1/|F⁻¹|². That comes from
+        the power method, whose two substitutions are cheap for any number of steps.
+        """
+        owns = [np.linalg.pinv(own @ scale) for own, _, scale in self.history]
+        besides = [shares @ scale for _, shares, scale in self.history]
+        x, size = [np.cos(np.arange(len(own)) + number) for number, own in enumerate(owns)], 0.0
+        for _ in range(12):
+            y: list[Floats] = []
+            for own, beside, part in zip(owns, besides, x, strict=True):
+                y.append(own.T @ (part - beside.T @ y[-1] if y else part))
+            later = np.zeros(len(y[-1]))
+            for number in reversed(range(len(y))):
+                x[number] = owns[number] @ (y[number] - later)
+                later = besides[number] @ x[number]
+            size = float(np.linalg.norm(np.concatenate(x)))
+            x = [part / size for part in x]
+        return 1 / size

@@ -1,0 +1,72 @@
+"""Test a large matrix by solving for known random answers.
+
+A solve never sees a direction in which its right-hand side is weak, and so cannot tell from its own course how far off it
+is. But a random answer has a part of about 1 along every direction. Once the answers have been found to within less than
+that, no direction has been missed, and the smallest eigenvalue seen is the smallest there is. What stays missing although
+its chi2 has vanished is a free direction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..algebra.blockcg import BlockCG
+from ..algebra.noise import gaussian
+from ..algebra.sizes import SIDES
+from ..algebra.sparserows import Rows
+from ..algebra.subspace import Span, normalising
+from ..mpdef import Floats
+from .protocol import FREE
+from .system import System
+
+FOUND = 0.6  # the parts of 8 random answers along a given direction have a shorter length once in 30,000 times
+SUSPECTS = 2 * SIDES
+
+
+@dataclass
+class Findings:
+    suspects: Span  # the weakest directions that were met
+    lowest: float | None  # the smallest eigenvalue of the preconditioned matrix; None if the test did not end
+    steps: int
+
+
+def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> Findings:
+    """Free directions are added to those that `system` holds."""
+    gross, steps, suspects = system.gross, 0, Span.empty(len(system.gross))
+    while True:
+        answers = system.project(gaussian((len(gross), SIDES), len(system.free)) / np.sqrt(gross)[:, None])
+        solve = BlockCG(system.times, system.precondition, system.times(answers))
+        while True:
+            missing = Span(answers - solve.solutions, solve.residuals)
+            squares, combinations = np.linalg.eigh(missing.vectors.T @ (gross[:, None] * missing.vectors))
+            if not squares[-1] > FOUND**2:
+                return Findings(suspects, solve.lowest() if solve.steps else 1.0, steps)
+            missing = missing @ combinations[:, squares > FOUND**2 / 4]
+            strengths, mixing = missing.strengths(gross)
+            if (np.abs(strengths) < FREE).all():
+                break
+            if steps % 4 == 0:
+                suspects = (suspects + missing).weakest(gross, SUSPECTS)
+            if steps >= most_steps or strengths[0] < -1e3 * FREE or not solve.step():
+                break
+            progress(steps := steps + 1)
+        free = (missing @ mixing[:, np.abs(strengths) < FREE]).vectors
+        if not free.shape[1]:
+            return Findings(suspects, None, steps)
+        system.hold(Rows.from_dense(cleaned(free, gross).T))
+        suspects = Span.empty(len(gross))
+
+
+def cleaned(free: Floats, gross: Floats) -> Floats:
+    """The same directions, each with one parameter of its own, and without the parts that are only noise."""
+    scaled = free * np.sqrt(gross)[:, None]
+    scaled = scaled @ normalising(scaled.T @ scaled)
+    for column in range(scaled.shape[1]):
+        row = np.abs(scaled[:, column]).argmax()
+        unit = scaled[:, column] / scaled[row, column]
+        scaled -= np.outer(unit, scaled[row])
+        scaled[:, column] = unit
+    return np.asarray(np.where(np.abs(scaled) > 1e-8, scaled, 0.0) / np.sqrt(gross)[:, None])

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .fit.job import run_fit
+from .analysis.job import run_job
 from .records import Records
 from .result import Result
 from .steering import settings_from
@@ -26,7 +26,8 @@ def solve(
     pairs. Every steering keyword is an argument, such as `method=("inversion", 5, 0.1)` or
     `subito=True`, and so are the blocks: `parameters={label: (value, presigma)}`,
     `constraints=[(value, {label: factor})]`, `measurements=[(value, sigma, {label: factor})]` and
-    `comments={label: text}`. With a Dask `client`, its workers run the data loops.
+    `comments={label: text}`. `parameters` may also be an earlier result, and `fixed` lists labels to fix.
+    With a Dask `client`, its workers run the data loops.
 
     Three planes measure a constant; the middle one is off by 0.5:
 
@@ -37,5 +38,6 @@ def solve(
     >>> result.values.round(2).tolist()
     [0.0, 0.5, 0.0]
     """
-    settings = settings_from(source, **keywords)
-    return Result(settings, run_fit(settings, client=client))
+    given = {name: value._as_start() if isinstance(value, Result) else value for name, value in keywords.items()}
+    settings = settings_from(source, **given)
+    return Result(settings, run_job(settings, client=client))

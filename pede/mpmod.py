@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -16,7 +16,9 @@ from .mphistab import Histogram, Plot
 if TYPE_CHECKING:
     from .records import Records
 
-Storage = Literal["dense", "sparse", "band", "blocks"]
+Storage = Literal["dense", "sparse", "band", "blocks", "auto", "none"]
+REJECTS = ("rank_deficit", "no_freedom", "huge", "large")  # the four classes, as stored files name them
+ERROR_SAMPLES = 64  # the default of `estimateerrors`: good to about 5 %
 
 
 def empty(dtype: type) -> Any:
@@ -28,7 +30,7 @@ class Method:
     name: str
     metsol: int  # the Fortran's number of the solver; from 10 on, methods that it lacks
     matsto: int  # the Fortran's number of the storage
-    storage: Storage  # what the matrix loop keeps of C
+    storage: Storage  # what the matrix loop keeps of C; `auto` chooses another method
     slope_ratio: float = 0.5  # a line search may end when the slope has fallen by this factor
     search_points: tuple[int, int] = (1, 3)  # least points in the first line search, and in later ones
 
@@ -49,6 +51,8 @@ METHODS = {
         Method("bandcholesky", 10, 2, "band"),
         Method("HIP", 11, 2, "blocks"),
         Method("lbfgs", 12, 2, "blocks"),
+        Method("auto", 13, 0, "auto"),
+        Method("none", 14, 0, "none"),
     )
 }
 
@@ -60,6 +64,7 @@ class InputFile:
     source: Path | Records
     name: str  # as the user wrote it
     weight: float = 1.0  # float32; multiplies the file's share of chi2, vector and matrix
+    equations: bool = False  # the file holds saved equations in place of records
 
 
 @dataclass
@@ -96,6 +101,10 @@ class Settings:
     parameters: ParameterLines = field(default_factory=ParameterLines)
     constraints: LinearForms = field(default_factory=LinearForms)
     measurements: LinearForms = field(default_factory=LinearForms)
+    earlier: ParameterLines | None = None  # a result given as `parameters`; a presigma of -1 marks its fixed ones
+    fixed_ranges: list[tuple[int, int, int]] = field(default_factory=list)  # first, last, step
+    fixed_labels: Indices | None = None
+    fix_unlisted: int = 0  # fix all without a Parameter line
     comments: dict[int, str] = field(default_factory=dict)
     echo: list[str] = field(default_factory=list)  # the first lines of the steering file, for the printout
     notes: list[str] = field(default_factory=list)  # remarks on the steering, for the log
@@ -106,6 +115,7 @@ class Settings:
     dflim: float = 0.0  # expected decrease of chi2 that counts as converged
     matrit: int = 0  # iterations that rebuild the matrix
     lsearch: int = 2  # line search: <= 0 never, 1 last iteration, 2 once the cut is final, >= 3 always
+    true_minimum: int = 0  # leave the Fortran's path for the best estimate
     isubit: int = 0  # stop after one step
     iforce: int = 0  # rank defects do not switch on subito
     nofeas: int = 0  # do not move the start values onto the constraints
@@ -146,6 +156,9 @@ class Settings:
     mhispe: int = 0  # upper end of the histogram of those counts
     msngpe: int = -1  # pair count up to which the Fortran stores float32
     ilperr: int = 0  # errors from the LAPACK and sparse direct methods
+    error_samples: int = 0  # from which MINRES estimates all errors
+    weak_modes: int = 0  # for millepede-modes.txt
+    equations_file: Path | None = None  # for the normal equations at the final values
     min_significance: float = 0.0  # diagonalization leaves out modes of lower significance
 
     icheck: int = 0  # check the input and do not solve
@@ -212,6 +225,13 @@ class Parameters:
     def variable(self) -> Flags:
         return np.asarray(self.status == Status.VARIABLE)
 
+    def set_errors(self, variances: Floats, diagonal: Floats) -> None:
+        """error = ±√|Vᵢᵢ|, and the global correlation √(1 − 1/(Vᵢᵢ Cᵢᵢ)), or −1 where that is undefined."""
+        self.errors, self.correlations = np.zeros((2, len(self.labels)))
+        self.errors[self.variable] = np.sign(variances) * np.sqrt(np.abs(variances))
+        products = variances * diagonal
+        self.correlations[self.variable] = np.where(products >= 1, np.sqrt(1 - 1 / np.maximum(products, 1)), -1)
+
 
 @dataclass
 class FileSummary:
@@ -220,6 +240,7 @@ class FileSummary:
     records: int = 0  # damaged ones included, so that record numbers stay those of the file
     damaged: int = 0
     checksum: int = 0  # of the content, if a checkpoint needs it
+    mean_weight: float = 1.0  # of the files from which saved equations were summed
     read_error: str = ""  # why the file ended early, under readerroraseof or checkinput
 
 
@@ -234,10 +255,21 @@ class LoopTotals:
     accepted: Counts = empty(np.int64)  # records
     accepted_chi2: Floats = empty(np.float64)  # the sum of their chi2/ndf
     accepted_ndf: Counts = empty(np.int64)
+    typical_ratio: float | None = None  # chi2/ndf of the records that are no outliers
+    local_iterations: int = 0  # and `chicut`: the conditions of the loop. 0 if they are not known.
+    chicut: float = 0.0
 
     @property
     def nrejec(self) -> Counts:
         return np.asarray(self.rejects.reshape(-1, 4).sum(axis=0))
+
+
+class Work(StrEnum):
+    """What a line of the iteration table has computed: the Function, the Matrix, a Solution."""
+
+    MATRIX_LOOP = "FMS"
+    DATA_LOOP = "F  "
+    SOLUTION = "  S"
 
 
 @dataclass
@@ -247,7 +279,7 @@ class IterationRow:
     iteration: int | None
     loop: int | None
     fvalue: float | None
-    work: str  # three characters: F(unction), M(atrix), S(olution) or blanks
+    work: Work
     seconds: float
     expected: float | None = None
     slope_ratio: float | None = None
@@ -269,6 +301,25 @@ class Modes:
     numbers: list[int]  # from 1, in the order of the file
     labels: Indices  # the variable labels, then -1, -2, ... for multipliers
     vectors: Floats  # one row per entry of `numbers`
+
+
+@dataclass(frozen=True)
+class WeakModes:
+    """Solutions of C u = strength · diag(C) u within the constraints, the weakest first."""
+
+    strengths: Floats
+    vectors: Floats  # a row for each, aligned with the labels, and one σ long: uᵀC u = 1
+    significances: Floats  # the fitted shift along each, in σ; the sign of the vector makes it positive
+    _factors: Floats = field(repr=False)  # strength · diag(C) u: its product with a shift is the part along u, in σ
+
+
+@dataclass
+class Distance:
+    """How far the values are from the true minimum."""
+
+    sigmas: float  # for the parameter that is furthest off
+    label: int  # that parameter; 0 if `sigmas` is an upper limit for all
+    chi2: float  # that is still to gain
 
 
 @dataclass
@@ -310,6 +361,7 @@ class State:
     solved: bool = False  # false after checkinput and empty constraints
     icheck: int = 0  # level of input checking in force
     threads: int = 1
+    method: str = ""  # the one that `method auto` chose
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     parameters: Parameters = field(default_factory=Parameters)
@@ -340,6 +392,8 @@ class State:
     corrected_ratio: float | None = None  # over 0.9326, if down-weighting was active
 
     not_downhill: bool = False  # the descent test stopped the iteration
+    unconverged: bool = False  # the method stopped short of its own minimum
+    distance: Distance | None = None  # from the closing check
     ndefec: int = 0  # rank defect of the global matrix
     ndefpg: int = 0  # parameter groups with a rank defect
     nmiss1: int = 0  # dependent constraints
@@ -353,7 +407,9 @@ class State:
     traces: list[TraceRequest] = field(default_factory=list)
     modes: Modes | None = None
     label_errors: list[LabelError] = field(default_factory=list)
-    covariance: Callable[[Indices], Floats | None] | None = None  # by index among the variable parameters
+    error_accuracy: float | None = None  # relative rms uncertainty of the errors, if they are estimates
+    weak_modes: WeakModes | None = None  # for millepede-modes.txt
+    solver: Any = None  # with its matrix, if that can answer questions after the fit
 
     @property
     def ntgb(self) -> int:

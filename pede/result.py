@@ -3,19 +3,36 @@
 from __future__ import annotations
 
 import html
+import math
+import operator
 import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .mpdef import Counts, Flags, Floats, Indices
-from .mpmod import Settings, State
+from .mpmod import ParameterLines, Settings, State, WeakModes
 from .records.memory import read_only
+from .resources import blas_threads
+from .solvers.protocol import WholeSolver
+from .steering import settings_from
+
+if TYPE_CHECKING:
+    from .analysis.residuals import Residuals
 
 SHOWN_ROWS = 20
+
+
+class Parameter(NamedTuple):
+    label: int
+    value: float
+    error: float
+    fixed: bool
 
 
 class Result:
@@ -32,7 +49,7 @@ class Result:
 
     @property
     def values(self) -> Floats:
-        return read_only(self._state.parameters.values)
+        return self._state.parameters.values.copy()  # not a read-only view, which SciPy's Rotation refuses
 
     @property
     def errors(self) -> Floats:
@@ -80,24 +97,65 @@ class Result:
     def warnings(self) -> list[str]:
         return list(self._state.warnings)
 
+    def __getitem__(self, label: int) -> Parameter:
+        """The value and error of one label."""
+        (place,) = self._places([operator.index(label)])
+        return Parameter(
+            int(label), float(self._state.parameters.values[place]), float(self.errors[place]), bool(self.fixed[place])
+        )
+
+    __iter__ = None  # or Python would try the labels 0, 1, 2, ...
+
+    def __contains__(self, label: int) -> bool:
+        return bool((self.labels == label).any())
+
+    def to_dict(self) -> dict[str, NDArray[Any]]:
+        """The columns label, value, error, start, fixed and entries, as `pandas.DataFrame` takes them."""
+        columns = (self.labels, self.values, self.errors, self._state.parameters.start, self.fixed, self.entries)
+        return dict(zip(("label", "value", "error", "start", "fixed", "entries"), map(np.array, columns), strict=True))
+
     def covariance(self, labels: ArrayLike) -> Floats:
         """The covariance matrix of `labels`, in their order; fixed parameters have zeros."""
-        wanted = np.atleast_1d(np.asarray(labels))
-        if wanted.ndim != 1:
-            raise ValueError(f"labels must be a flat list, not of shape {wanted.shape}")
-        places = np.minimum(np.searchsorted(self.labels, wanted), len(self.labels) - 1)
-        if len(unknown := wanted[self.labels[places] != wanted]):
-            raise KeyError(f"the fit has no label {unknown[0]}")
-        variable = self._state.parameters.variable
+        places, variable = self._places(labels), self._state.parameters.variable
         free = np.flatnonzero(variable[places])
-        covariance = np.zeros((len(wanted), len(wanted)))
+        covariance = np.zeros((len(places), len(places)))
         if len(free):
             indices, repeats = np.unique((np.cumsum(variable) - 1)[places[free]], return_inverse=True)
-            found = self._state.covariance(indices.astype(np.int32)) if self._state.covariance else None
-            if found is None:
-                raise ValueError(f"this result has no covariance: {self._why_no_covariance()}")
-            covariance[np.ix_(free, free)] = found[np.ix_(repeats, repeats)]
+            with self._solver("covariance") as solver:
+                covariance[np.ix_(free, free)] = solver.covariance(indices.astype(np.int32))[np.ix_(repeats, repeats)]
         return covariance
+
+    def error_of(self, factors: Mapping[int, float]) -> float:
+        """The error of Σ factor · parameter, given as {label: factor}. It takes one solve."""
+        if not hasattr(factors, "items"):
+            raise TypeError(f"factors must have the form {{label: factor}}, not {type(factors).__name__}")
+        labels, numbers = ([pair[side] for pair in factors.items()] for side in (0, 1))
+        force = np.bincount(self._places(labels), np.array(numbers, float), len(self.labels))[~self.fixed].astype(float)
+        if not np.isfinite(force).all():
+            raise ValueError("the factors must be finite")
+        with self._solver("errors of sums") as solver:
+            force = solver.problem.constraints.project_force(force)
+            return math.sqrt(max(force @ solver.responses(force[:, None])[:, 0], 0.0))
+
+    def weak_modes(self, count: int) -> WeakModes:
+        """The `count` weakest solutions of C u = strength · diag(C) u within the constraints, or all if there are fewer."""
+        from .analysis.modes import weak_modes
+
+        if operator.index(count) < 1:
+            raise ValueError(f"count must be at least 1, not {count}")
+        with self._solver("weak modes") as solver:
+            return weak_modes(solver, self._state.parameters, min(count, self._state.nvgb))
+
+    def residuals(self, records: Any) -> Residuals:
+        """Fit `records` at these values and under this fit's cuts: `Records`, a Mille file, or a list of them."""
+        from .analysis.residuals import residuals
+
+        files = settings_from(records).files
+        if saved := [file.name for file in files if file.equations]:
+            raise ValueError(f"{saved[0]} holds saved equations, which have no residuals")
+        if not files:
+            raise ValueError("records must name at least one Mille file, or be Records")
+        return residuals(files, self._settings, self._state)
 
     def write(self, folder: str | os.PathLike[str] = ".") -> None:
         """Write millepede.res, .end, .log, .his and whatever else the keywords ask for."""
@@ -105,15 +163,33 @@ class Result:
 
         write_outputs(self._settings, self._state, Path(folder))
 
-    def _why_no_covariance(self) -> str:
-        if not self._state.solved:
-            return "only the input was checked"
-        if self._state.covariance is None:
-            return "the matrix does not survive pickling"
-        return f"method {self._settings.method.name} does not keep the whole matrix"
+    def _places(self, labels: ArrayLike) -> Counts:
+        wanted = np.atleast_1d(np.asarray(labels))
+        if wanted.ndim != 1:
+            raise ValueError(f"labels must be a flat list, not of shape {wanted.shape}")
+        places = np.minimum(np.searchsorted(self.labels, wanted), len(self.labels) - 1)
+        if len(unknown := wanted[self.labels[places] != wanted]):
+            raise KeyError(f"the fit has no label {unknown[0]}")
+        return places
+
+    @contextmanager
+    def _solver(self, wanted: str) -> Iterator[WholeSolver]:
+        solver, method = self._state.solver, self._settings.method
+        if solver is None:
+            reason = "the matrix does not survive pickling"
+            if not self._state.solved:
+                reason = "only the input was checked"
+            elif method.storage not in ("dense", "sparse", "auto"):
+                reason = f"method {method.name} does not keep the whole matrix"
+            raise ValueError(f"this result has no {wanted}: {reason}")
+        with blas_threads(self._state.threads if solver.uses_blas else 1):
+            yield solver
+
+    def _as_start(self) -> ParameterLines:
+        return ParameterLines(self.labels, np.array(self.values), np.where(self.fixed, -1.0, 0.0))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_settings": self._settings, "_state": replace(self._state, covariance=None)}
+        return {"_settings": self._settings, "_state": replace(self._state, solver=None)}
 
     def _summary(self) -> str:
         state = self._state

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..fit.job import run_fit
+from ..analysis.job import run_job
 from ..mpdef import Code, PedeError
 from ..mpmod import Settings
 from ..output import printout
@@ -109,7 +109,7 @@ class Run:
             with suppress(PedeError):  # the fit decides what a damaged file means
                 self._print([" Debugging requested", *debug_lines(settings)])
         with cluster_client(options.scheduler) as client:
-            state = run_fit(settings, self.journal, client)
+            state = run_job(settings, self.journal, client)
         if test and state.solved:
             state.histograms += test.histograms(state)
         self.journal.concluded()

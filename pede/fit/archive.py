@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -29,18 +29,24 @@ def write_archive(file: IO[bytes], content: dict[str, Any]) -> None:
     np.savez(file, content=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read_archive(path: Path, classes: Iterable[type], version: int) -> dict[str, Any]:
-    """Only `classes` are ever built. Of another format version, just that number comes back."""
+def read_archive(path: Path, classes: Iterable[type], versions: Container[int]) -> dict[str, Any]:
+    """Only `classes` are ever built, from the fields that they still have.
+
+    Of another format version, just that number comes back.
+    """
     known = {kind.__name__: kind for kind in classes}
     with np.load(path, allow_pickle=False) as arrays:
 
         def decode(item: dict[str, Any]) -> Any:
             if "$array" in item:
                 return arrays[item["$array"]]
-            return known[item.pop("$class")](**item) if "$class" in item else item
+            if "$class" not in item:
+                return item
+            kind = known[item["$class"]]
+            return kind(**{field.name: item[field.name] for field in fields(kind) if field.name in item})
 
         text = arrays["content"].tobytes()
-        if (found := json.loads(text)["version"]) != version:
+        if (found := json.loads(text)["version"]) not in versions:
             return {"version": found}
         content: dict[str, Any] = json.loads(text, object_hook=decode)
         return content

@@ -24,11 +24,16 @@ from ..events import Reporter
 from ..mpdef import Code, PedeError
 from ..mphistab import Histogram, Plot
 from ..mpmod import FileSummary, IterationRow, LoopTotals, Monitor, Parameters, Settings, State, TraceRequest
+from ..solvers import solver_class
+from ..solvers.protocol import SOLVER_SETTINGS
+from ..steering.keywords import keyword_of
+from ..wording import first_few
 from .archive import read_archive, write_archive
 from .loopn import LoopMemory
 from .xloopn import Iteration, NoCheckpoint, Position
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+READABLE = (1, 2)  # what version 1 lacks has a default
 STORED = (
     State, Parameters, FileSummary, IterationRow, LoopTotals, Monitor, TraceRequest, Histogram, Plot, Position,
     LoopMemory,
@@ -37,8 +42,10 @@ STORED = (
 FREE_SETTINGS = {
     "files", "text_files", "comments", "echo", "notes", "warnings", "mthrd", "mthrdr", "record_memory", "checkpoint",
     "mprint", "mdebug", "mdebg2", "igcorr", "ipcntr", "nhistp", "monpg1", "monpg2", "matmon", "memdbg",
-    "reject_warning", "write_json", "write_precise", "postprocessing",
+    "reject_warning", "write_json", "write_precise", "postprocessing", "weak_modes", "equations_file", "lbmnrs", "ilperr",
+    "error_samples", "fixed_ranges", "fix_unlisted", "lprecm", "msngpe", "mhispe", "icelim", "iscerr", "iwcons", "lfitbb",
 }  # fmt: skip
+SETTING = "the setting "
 
 
 def digest(*arrays: Any) -> str:
@@ -62,13 +69,33 @@ def identity(settings: Settings, state: State) -> dict[str, Any]:
     }
     for number, (file, summary) in enumerate(zip(settings.files, state.files, strict=True), 1):
         found[f"binary file {number}"] = (summary.records, summary.checksum, file.weight)
+    if settings.fixed_ranges or settings.fix_unlisted or settings.fixed_labels is not None or settings.earlier:
+        found["the start values or the fixed parameters"] = digest(state.parameters.start, state.parameters.status)
+    if settings.true_minimum and (settings.ilperr or settings.error_samples):  # they have the matrix built again
+        found["the errors that are asked for"] = True
     defaults = Settings()
     for field in fields(Settings):
         value = getattr(settings, field.name)
         plain = field.name not in FREE_SETTINGS and isinstance(value, int | float | tuple | list)
         if plain and value != getattr(defaults, field.name):  # so that a setting added later changes nothing
-            found[f"the setting {field.name}"] = value
+            found[f"{SETTING}{field.name}"] = value
     return dict(json.loads(json.dumps(found)))
+
+
+def settings_without_effect(settings: Settings) -> set[str]:
+    """Those that this job's other settings make idle."""
+    solver = None if settings.method.storage == "auto" else solver_class(settings.method)
+    return {
+        *(() if solver is None else SOLVER_SETTINGS - solver.own_settings),
+        *(() if settings.method.storage in ("sparse", "auto") else ("mreqpe",)),
+        *(() if settings.lhuber else ("dwcut",)),
+        *(() if len(settings.constraints) else ("iskpec", "irslvrc", "nofeas")),
+    }
+
+
+def as_typed(name: str) -> str:
+    """A setting by the keyword that sets it."""
+    return f"`{keyword_of(name.removeprefix(SETTING))}`" if name.startswith(SETTING) else name
 
 
 def checksum(matrix: Matrix) -> int:
@@ -83,6 +110,7 @@ class Checkpoint(NoCheckpoint):
         self.folder = folder
         self.report = report
         self.identity = identity(settings, report.state)
+        self.without_effect = settings_without_effect(settings)
         self.matrix: tuple[str, int] | None = None  # file name and checksum of the latest matrix, if it is on disk
 
     def keep_matrix(self, matrix: Matrix) -> None:
@@ -96,7 +124,7 @@ class Checkpoint(NoCheckpoint):
             "version": FORMAT_VERSION,
             "identity": self.identity,
             "matrix": self.matrix,
-            "state": replace(iteration.state, covariance=None, modes=None),
+            "state": replace(iteration.state, solver=None, modes=None),
             "position": iteration.at,
             "memory": iteration.loops.memory,
         }
@@ -111,7 +139,7 @@ class Checkpoint(NoCheckpoint):
         if not (self.folder / "state.npz").exists():
             return
         try:
-            content = read_archive(self.folder / "state.npz", STORED, FORMAT_VERSION)
+            content = read_archive(self.folder / "state.npz", STORED, READABLE)
             self._check(content)
             matrix = self._read_matrix(iteration, *content["matrix"])
         except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
@@ -121,11 +149,16 @@ class Checkpoint(NoCheckpoint):
         iteration.resume(matrix)
 
     def _check(self, content: dict[str, Any]) -> None:
-        if content["version"] != FORMAT_VERSION:
-            raise self._refusal(f"it has format version {content['version']}, and this pede reads {FORMAT_VERSION}")
-        stored = content["identity"]
-        if changed := [name for name in {**self.identity, **stored} if stored.get(name) != self.identity.get(name)]:
-            raise self._refusal(f"it belongs to another job, which differs in {', '.join(changed[:5])}")
+        if content["version"] not in READABLE:
+            raise self._refusal(
+                f"it has format version {content['version']}, and this pede reads up to {FORMAT_VERSION}"
+            )
+        stored, unused = content["identity"], {f"{SETTING}{name}" for name in FREE_SETTINGS | self.without_effect}
+        names = [name for name in {**self.identity, **stored} if name not in unused]
+        if changed := [as_typed(name) for name in names if stored.get(name) != self.identity.get(name)]:
+            raise self._refusal(
+                f"it belongs to another job, which differs in {first_few(list(dict.fromkeys(changed)))}"
+            )
 
     def _read_matrix(self, iteration: Iteration, name: str, expected: int) -> Matrix:
         matrix = iteration.plan.allocate()

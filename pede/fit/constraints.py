@@ -7,9 +7,11 @@ import numpy as np
 from ..algebra.constraints import Constraints
 from ..algebra.sparserows import Rows
 from ..events import Reporter
-from ..mpdef import Counts
+from ..mpdef import Counts, Floats
 from ..mpmod import Parameters, Settings, Status
 from ..wording import counted, first_few
+
+HARMLESS_MOVE = 10.0  # σ of a hit; the huge cut begins at about 20
 
 
 class ConstraintTable:
@@ -25,7 +27,7 @@ class ConstraintTable:
         parameters.constraint_group = np.zeros(len(parameters.labels), np.int32)
         parameters.constraint_group[self.rows.columns] = self.groups[self.rows.row_of] + 1
 
-    def treat_redundant_groups(self, resolve: bool) -> None:
+    def treat_redundant_groups(self, resolve: bool, weights: Floats) -> None:
         """A group with as many constraints as labels determines them all; if asked, fix them at that solution."""
         parameters = self.parameters
         sizes = np.bincount(self.groups)
@@ -45,21 +47,23 @@ class ConstraintTable:
             columns = rows.used_columns()
             free = parameters.variable[columns]
             missing = self.forms.values[members] - rows.times(parameters.values)
-            shift, _, rank, _ = np.linalg.lstsq(rows.to_dense(columns)[:, free], missing, rcond=None)
-            if rank == len(shift):  # else dependent rows leave something to fit
-                parameters.values[columns[free]] += shift
+            own = Rows.from_dense(rows.to_dense(columns)[:, free])
+            filled = np.flatnonzero(np.diff(own.starts))
+            demanded = Constraints(own.take(filled), missing[filled], weights[columns[free]])
+            if len(demanded) == free.sum():  # else dependent rows leave something to fit
+                parameters.values[columns[free]] += demanded.feasible(np.zeros(free.sum()))
                 parameters.status[columns[free]] = Status.REDUNDANT
                 parameters.constraint_group[columns] *= -1
                 self.resolved[members] = True
 
-    def accepted(self, skip_empty: bool) -> Constraints:
-        """The constraints that the fit enforces. Empty and dependent ones are counted and named."""
+    def accepted(self, skip_empty: bool, weights: Floats) -> Constraints:
+        """The constraints that the fit enforces, under `weights`. Empty and dependent ones are counted and named."""
         state, variable = self.report.state, self.parameters.variable
         rows = self.rows.restricted(variable)
         filled = np.flatnonzero(np.diff(rows.starts))
         empty = np.flatnonzero((np.diff(rows.starts) == 0) & ~self.resolved)
         values = self.forms.values - self.rows.times(np.where(variable, 0.0, self.parameters.values))
-        constraints = Constraints(rows.take(filled), values[filled])
+        constraints = Constraints(rows.take(filled), values[filled], weights)
         dependent = np.delete(filled, constraints.kept)
         state.ncgb, state.ncgbe, state.nmiss1 = len(constraints), len(empty), len(dependent)
         if len(empty):
@@ -77,3 +81,16 @@ class ConstraintTable:
 
     def _places(self, rows: Counts) -> str:
         return first_few([self.forms.origins[row] for row in rows[:20]], len(rows), 20)
+
+
+def feasible_start(constraints: Constraints, values: Floats, peaks: Floats) -> Floats:
+    """The Fortran's Euclidean projection, unless the units make that move hits much further than is needed.
+
+    `peaks` tells by how many σ a unit change of each parameter moves a hit.
+    """
+    best = constraints.feasible(values)
+    if constraints.are_met(values):
+        return best
+    plain = constraints.feasible(Constraints(constraints.given, constraints.given.times(best)).feasible(values))
+    plain_move, best_move = (np.abs(peaks * (moved - values)).max() for moved in (plain, best))
+    return plain if plain_move <= max(HARMLESS_MOVE, 3 * best_move) else best

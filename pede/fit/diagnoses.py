@@ -10,18 +10,21 @@ import numpy as np
 from ..algebra.matrix import Matrix
 from ..events import Reporter
 from ..mpdef import EPSILON, Code, PedeError, single
-from ..mpmod import LoopTotals, Settings, State
-from ..store.cuts import Cause
+from ..mpmod import LoopTotals, Settings, State, Work
+from ..store.chunksums import chi2_quantile, spectrum_centres
+from ..store.cuts import Cause, Fate, chi2_limit
+from ..store.loopsums import LoopSums
 from ..wording import counted, first_few
+from . import advice
 
 if TYPE_CHECKING:
     from .loopn import LoopMemory
 
-HUBER_EXPECTATION = 0.9326  # of chi2/ndf for Gaussian errors
+HUBER_EXPECTATION, CAUCHY_EXPECTATION = 0.9326, 0.82  # of chi2/ndf for Gaussian errors
 CAUSES = ("with a rank deficit or NaN", "with ndf = 0", "by the huge cut", "by the chi2 or down-weight cut")
 WEAK_MODE = (
-    "That happens along a weak mode, above all under Cauchy weights: find it with `method diagonalization` and "
-    "constrain it, or keep `outlierdownweighting` at 3 or less."
+    "On the Fortran's path, down-weighting pushes weak modes: add `trueminimum`, or find the mode with `weakmodes` and "
+    "hold it."
 )
 
 
@@ -29,7 +32,7 @@ def set_ratio(settings: Settings, state: State, last: LoopTotals) -> None:
     """ratio = F / <W> / (ndfsum − nfgb)"""
     freedom = last.ndfsum - state.nfgb
     state.ratio = last.fvalue * last.ndfsum / last.sumndf / freedom if freedom and last.sumndf else 0.0
-    if settings.lhuber and state.nloopn > 1:
+    if settings.lhuber and max(state.nloopn, last.local_iterations) > 1:
         state.corrected_ratio = single(single(state.ratio) / single(HUBER_EXPECTATION))
 
 
@@ -38,7 +41,7 @@ def final_ratio(state: State) -> float:
 
 
 def ratio_is_off(state: State) -> bool:
-    return not 0.895 <= final_ratio(state) < 1.105
+    return advice.is_off(final_ratio(state))
 
 
 def many_rejects(settings: Settings, state: State) -> bool:
@@ -53,14 +56,23 @@ def end_code(settings: Settings, state: State) -> Code:
         return Code.BAD_MATRIX
     if state.nalow:
         return Code.FEW_MEASUREMENTS
-    if ratio_is_off(state) or many_rejects(settings, state) or state.ncgbe:
+    if ratio_is_off(state) or many_rejects(settings, state) or state.ncgbe or state.unconverged:
         return Code.BAD_MEASUREMENTS
     return Code.NORMAL
 
 
-def scale_advice(settings: Settings, ratio: float) -> str:
-    factors = dict.fromkeys(f"{math.sqrt(ratio) * factor:.3g}" for factor in settings.dscerr)
-    return f"`scaleerrors {' '.join(factors)}`"
+def typical_ratio(sums: LoopSums, local_iterations: int) -> float | None:
+    """The chi2/ndf that the median record stands for, among those within three σ of that."""
+    spectrum, by_file = sums.chi2_spectrum, sums.by_file
+    if not spectrum.any():
+        return None
+    counted_ndf = by_file["accepted"].sum() + by_file["rejects"][:, Fate.LARGE].sum()
+    ndf = max(by_file["ndf"].sum() / counted_ndf, 1) if counted_ndf else 10
+    centres, share = spectrum_centres(), 1.0
+    for _ in range(4):
+        ratio = chi2_quantile(spectrum, share / 2) / (1 - 2 / (9 * ndf)) ** 3  # from the median of chi2 to its mean
+        share = spectrum[centres <= ratio * chi2_limit(round(ndf)) / ndf].sum() / spectrum.sum()
+    return ratio / (1.0 if local_iterations < 2 else HUBER_EXPECTATION if local_iterations < 4 else CAUCHY_EXPECTATION)
 
 
 def describe_rejects(settings: Settings, state: State, last: LoopTotals) -> str:
@@ -97,7 +109,7 @@ def describe_deficits(settings: Settings, state: State, memory: LoopMemory) -> s
     )
 
 
-def too_many_rejects(settings: Settings, state: State, memory: LoopMemory, median: float) -> PedeError:
+def too_many_rejects(settings: Settings, state: State, memory: LoopMemory) -> PedeError:
     last = state.last
     assert last is not None
     parts = ["Too many rejects (>33.3%).", describe_rejects(settings, state, last)]
@@ -106,19 +118,16 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory, media
         parts.append(describe_deficits(settings, state, memory))
     if without_freedom:
         parts.append("A record needs more measurements than local parameters.")
-    if huge + large and sum(row.cut == 1 for row in state.rows) > 1:
+    if huge + large and sum(row.cut == 1 for row in state.rows) > 1 and not settings.true_minimum:
         parts.append(f"Earlier loops passed the same cut, so the fit has diverged. {WEAK_MODE}")
     elif huge + large:
-        ndf = max(last.ndfsum / max(int(last.accepted.sum() + large), 1), 1) if last.ndfsum else 10
-        ratio = median / (1 - 2 / (9 * ndf)) ** 3  # from the median of a chi2 distribution to its mean
-        if math.isfinite(ratio):
-            advice = scale_advice(settings, ratio)
-            parts.append(f"The typical chi2/ndf is {ratio:.3g}. If the errors are too small, {advice} brings it to 1.")
-        parts.append(
-            "If the start values are far off, loosen `chisqcut` and `hugecut`; `chisqcut 0 30` does not cut "
-            "in the first loop."
-        )
+        typical = math.nan if last.typical_ratio is None else last.typical_ratio
+        parts.append(advice.on_too_many_rejects(typical, settings.dscerr, state.nloopn == 1))
     return PedeError(Code.TOO_MANY_REJECTS, " ".join(parts))
+
+
+def one_step_cause(settings: Settings) -> str:
+    return "as `subito` asks" if settings.isubit else "for its rank defect"
 
 
 def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
@@ -130,24 +139,30 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
     elif state.subito:
         report.warn(
             f"Chi2/ndf = {ratio:.3f} and the rejects are those of the start values, not of the result: the fit "
-            "ended after one step (subito). Run again from the result to judge it."
+            f"ended after one step, {one_step_cause(settings)}. Run again from the result to judge it."
         )
     elif ratio_is_off(state):
-        advice = f" If the model is right, {scale_advice(settings, ratio)} brings it to 1." if ratio > 0 else ""
-        report.warn(f"Chi2/ndf = {ratio:.3f}, and should be close to 1.{advice}")
+        remedy = advice.on_ratio(ratio, last.typical_ratio, settings.dscerr, bool(settings.chirem or settings.lhuber))
+        if settings.method.storage == "none":
+            remedy = "With `method none` it is that of the start values."
+        report.warn(f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
     if many_rejects(settings, state):
-        if not last.nrejec[2:].any() or state.subito:
-            advice = ""
-        elif ratio >= 1.105:
-            advice = f" If the errors are too small, {scale_advice(settings, ratio)} would cure it."
+        typical = ratio if last.typical_ratio is None else last.typical_ratio
+        if not last.nrejec[Fate.HUGE :].any() or state.subito or settings.method.storage == "none":
+            remedy = ""
+        elif typical > 1 + advice.CORE_TOLERANCE:
+            remedy = f" If the errors are too small, {advice.scaling(typical, settings.dscerr)} would cure it."
         else:
-            advice = " Chi2/ndf is not high, so these are outliers: `scaleerrors` would not help."
-        report.warn(describe_rejects(settings, state, last) + advice)
+            remedy = (
+                " The chi2/ndf of a typical record is not high, so these are outliers: `scaleerrors` would not help."
+            )
+        report.warn(describe_rejects(settings, state, last) + remedy)
     elif last.nrejec.any():
         report.note(describe_rejects(settings, state, last))
     if memory.deficits.any():
         report.warn(describe_deficits(settings, state, memory))
-    explain_entries(settings, memory, report)
+    if state.nalow:
+        explain_entries(settings, memory, report)
     explain_course(settings, report)
 
 
@@ -168,12 +183,16 @@ def explain_course(settings: Settings, report: Reporter) -> None:
     ends: dict[int, float] = {}  # F at the end of each iteration
     iteration = 0
     for row in state.rows:
-        iteration = row.iteration if row.iteration is not None and row.work == "F  " else iteration
-        if row.work == "F  " and row.fvalue is not None:
+        iteration = row.iteration if row.iteration is not None and row.work == Work.DATA_LOOP else iteration
+        if row.work == Work.DATA_LOOP and row.fvalue is not None:
             ends[iteration] = row.fvalue
     # F jumps a little when a record crosses a cut, so only a rise beyond its statistical spread counts
     spread = math.sqrt(2 * state.last.sumndf) if state.last else 0.0
-    if len(ends) > 1 and ends[iteration] > min(ends.values()) + max(spread, 1e-3 * ends[iteration]):
+    if (
+        len(ends) > 1
+        and not settings.true_minimum
+        and ends[iteration] > min(ends.values()) + max(spread, 1e-3 * ends[iteration])
+    ):
         report.warn(
             f"The objective rose from {min(ends.values()):.6g} to {ends[iteration]:.6g} by iteration {iteration}. The "
             f"fit may be diverging. {WEAK_MODE}"
@@ -182,11 +201,6 @@ def explain_course(settings: Settings, report: Reporter) -> None:
         report.warn(
             "The fit stopped because its step does not lead downhill: the matrix is not positive definite. Look for "
             "free directions with `method diagonalization`, and do not drop elements with `pairentries`."
-        )
-    if (state.not_downhill or state.ndefec) and settings.lhuber and sum(row.work == "FMS" for row in state.rows) > 1:
-        report.warn(
-            "A matrix that is rebuilt under down-weighting mixes the weights of two local iterations, and need not "
-            "be positive definite in weak directions. Try `matiter 1`."
         )
     if (settings.nrecpr < 0 or settings.nrecp2 < 0) and iteration < 3:
         report.note("`printrecord` with a negative number prints in iteration 3, and the fit ended before that.")

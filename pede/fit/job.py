@@ -2,30 +2,41 @@
 
 from __future__ import annotations
 
-from contextlib import closing
+import time
+from collections.abc import Callable
+from contextlib import closing as closed
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..events import Listener, Reporter
-from ..mpdef import Code, Floats, Indices, PedeError
-from ..mpmod import Settings, State
+from ..mpdef import Code, PedeError
+from ..mpmod import IterationRow, Settings, State, Work
 from ..resources import blas_threads, memory_limit, usable_cpus
 from ..solvers import solver_class
-from ..solvers.protocol import Problem, Solver
+from ..solvers.protocol import Problem, WholeSolver
 from ..store.layout import Layout
+from ..store.loopsums import Cuts
 from ..store.passes import LocalStore, Store, record_budget
 from ..store.reading import ReadOptions
-from . import diagnoses, histograms, loop1
+from . import closing, diagnoses, histograms, loop1
+from .auto import choose_method
 from .loop2 import MatrixPlanner
 from .loopn import DataLoops
 from .priors import Priors
+from .trueminimum import TrueMinimum
 from .xloopn import Iteration, NoCheckpoint
 
 BASE_BYTES = 200 << 20  # the interpreter, the libraries and the work arrays
 
+# Gets a fit whose records are still at hand, and its solver if that has the whole matrix
+Analyse = Callable[[DataLoops, WholeSolver | None], None]
 
-def run_fit(settings: Settings, listener: Listener | None = None, client: Any = None) -> State:
+
+def run_fit(
+    settings: Settings, listener: Listener | None = None, client: Any = None, analyse: Analyse | None = None
+) -> State:
     """Fit, or check the input. Prints nothing; an abort raises PedeError. `client` is a Dask client."""
     state = State(icheck=settings.icheck, notes=list(settings.notes), warnings=list(settings.warnings))
     state.threads = max(1, min(settings.mthrd, usable_cpus()))
@@ -35,8 +46,8 @@ def run_fit(settings: Settings, listener: Listener | None = None, client: Any = 
         raise PedeError(Code.NO_BINARY_FILES, "There is no binary file. List at least one Mille file in the steering.")
     try:
         # Idle BLAS threads spin, and would take the CPUs from the data loops
-        with closing(open_records(settings, report, client)) as store, blas_threads(1), np.errstate(all="ignore"):
-            fit(settings, store, report)
+        with closed(open_records(settings, report, client)) as store, blas_threads(1), np.errstate(all="ignore"):
+            fit(settings, store, report, analyse or (lambda *_: None))
     except MemoryError as error:
         raise PedeError(
             Code.OUT_OF_MEMORY,
@@ -47,6 +58,16 @@ def run_fit(settings: Settings, listener: Listener | None = None, client: Any = 
 
 
 def open_records(settings: Settings, report: Reporter, client: Any) -> Store:
+    if not any(file.equations for file in settings.files):
+        return open_store(settings, report, client)
+    from ..store.equations import WithEquations, without_equations
+
+    client = None if all(file.equations for file in settings.files) else client
+    records = open_store(replace(settings, files=without_equations(settings.files)), report, client)
+    return WithEquations(records, settings.files, report.state.threads)
+
+
+def open_store(settings: Settings, report: Reporter, client: Any) -> Store:
     state = report.state
     readers = max(state.threads, min(settings.mthrdr, usable_cpus()))
     errors_end_file = bool(settings.ireeof or settings.icheck > 0)
@@ -62,24 +83,30 @@ def open_records(settings: Settings, report: Reporter, client: Any) -> Store:
     return LocalStore(dict(enumerate(settings.files)), options, state.threads, budget)
 
 
-def fit(settings: Settings, store: Store, report: Reporter) -> None:
-    state = report.state
+def fit(settings: Settings, store: Store, report: Reporter, analyse: Analyse) -> None:
+    state, steps = report.state, settings.method.storage != "none"
     counts = loop1.read_records(settings, store, report)
     table = loop1.list_parameters(settings, counts, store, report)
     state.histograms += histograms.of_reading(state, counts)
     report.listener.records_read()
-    loop1.require_something_to_fit(settings, report)
-
     parameters = state.parameters
-    layout = Layout(parameters.labels, parameters.variable)
+    layout, priors = Layout(parameters.labels, parameters.variable), Priors(settings, parameters)
+    if not steps and settings.icheck <= 0:
+        report.listener.problem_sized()
+        judge_start(DataLoops(settings, store, layout, counts, priors, report), analyse)
+        return
+
+    loop1.require_something_to_fit(settings, report)
     with blas_threads(state.threads):
-        constraints = table.accepted(bool(settings.iskpec))
-    priors = Priors(settings, parameters)
+        constraints = table.accepted(bool(settings.iskpec), counts.weights()[layout.variable] + priors.diagonal)
     labels = parameters.labels[parameters.variable]
     problem = Problem(settings, labels, constraints, state.threads, report, BASE_BYTES + store.memory())
     state.nagb, state.nfgb = state.nvgb + state.ncgb * (settings.icelim == 0), state.nvgb - state.ncgb
     planner = MatrixPlanner(problem, store, layout, counts.modules(layout.variable), priors.rows)
-    plan = planner.plan()
+    if settings.method.storage == "auto":
+        problem.settings, plan = choose_method(planner)
+    else:
+        plan = planner.plan(settings.method.storage, not steps or solver_class(settings.method).in_blocks)
     state.histograms += [plan.pair_histogram] if plan.pair_histogram else []
     if state.ncgbe and not settings.iskpec and settings.icheck <= 0:
         state.icheck, state.code = 2, Code.EMPTY_CONSTRAINTS
@@ -89,13 +116,14 @@ def fit(settings: Settings, store: Store, report: Reporter) -> None:
     if state.icheck > 0:
         return
 
-    method = solver_class(settings.method)
+    method = solver_class(problem.settings.method)
     planner.check_memory(plan, method)
     loops = DataLoops(settings, store, layout, counts, priors, report)
     with blas_threads(1):  # again, for the BLAS that came with the solver
-        iteration = Iteration(loops, plan, method(problem), checkpoint(settings, report))
+        driver = TrueMinimum if settings.true_minimum else Iteration
+        iteration = driver(loops, plan, method(problem), checkpoint(settings, report))
         iteration.run()
-        conclude(iteration)
+        conclude(iteration, planner, analyse)
 
 
 def checkpoint(settings: Settings, report: Reporter) -> NoCheckpoint:
@@ -106,44 +134,46 @@ def checkpoint(settings: Settings, report: Reporter) -> NoCheckpoint:
     return Checkpoint(settings.checkpoint, settings, report)
 
 
-def conclude(iteration: Iteration) -> None:
-    """Errors, the last histograms, the diagnoses and the end code."""
-    settings, state, solver, at = iteration.settings, iteration.state, iteration.solver, iteration.at
-    assert state.last is not None
-    iteration.loops.observe_last()
+def judge_start(loops: DataLoops, analyse: Analyse) -> None:
+    """`method none`: one loop under the final cuts."""
+    state, started = loops.state, time.perf_counter()
+    loops.run(Cuts.final(loops.settings), None, 1)
+    last = state.last
+    assert last is not None
+    seconds, rejects = time.perf_counter() - started, int(last.nrejec.sum())
+    state.rows.append(IterationRow(0, 1, last.fvalue, Work.DATA_LOOP, seconds, cut=last.chicut, rejects=rejects))
+    loops.report.listener.iteration_row(state.rows[0])
+    loops.observe_last()
+    analyse(loops, None)
+    state.nalow = 0  # no parameter is fitted, so none has too few entries
+    end(loops)
+
+
+def conclude(iteration: Iteration, planner: MatrixPlanner, analyse: Analyse) -> None:
+    """The last histograms, the errors, the questions of the steering and the closing check."""
+    loops, state = iteration.loops, iteration.state
+    loops.observe_last()
     with blas_threads(state.threads):
-        variances = solver.finish()
-    if variances is not None:
-        set_errors(state, variances, at.diagonal)
-    state.covariance = Covariance(solver)
+        variances = iteration.solver.finish()
+        if variances is not None:
+            state.parameters.set_errors(variances, iteration.at.diagonal)
+        solver = closing.whole_solver(iteration, planner)
+    analyse(loops, solver)
+    with blas_threads(state.threads if solver is None or solver.uses_blas else 1):
+        closing.check_distance(iteration, solver)
+        if solver is not None:
+            closing.check_weak_modes(iteration, solver)
+    state.solver = solver if iteration.solver.is_whole else None
     if state.modes is not None:
         state.histograms += histograms.of_eigenvalues(state.modes.eigenvalues)
+    end(loops)
+
+
+def end(loops: DataLoops) -> None:
+    """The diagnoses and the end code."""
+    settings, state = loops.settings, loops.state
+    assert state.last is not None
     state.histograms += histograms.of_iteration(state)
-    if not solver.exact and at.decrease > max(settings.dflim, 1e-6) and not state.not_downhill:
-        iteration.report.warn(
-            f"method {settings.method.name} has not converged: after {at.iteration} iterations it still expected chi2 "
-            f"to fall by {at.decrease:.3g}. Allow more iterations on the `method` line, or use `sparseMINRES`."
-        )
     diagnoses.set_ratio(settings, state, state.last)
-    diagnoses.explain(settings, iteration.loops.memory, iteration.report)
+    diagnoses.explain(settings, loops.memory, loops.report)
     state.solved, state.code = True, diagnoses.end_code(settings, state)
-
-
-def set_errors(state: State, variances: Floats, diagonal: Floats) -> None:
-    """error = ±√|Vᵢᵢ|, and the global correlation √(1 − 1/(Vᵢᵢ Cᵢᵢ)), or −1 where that is undefined."""
-    parameters = state.parameters
-    parameters.errors, parameters.correlations = np.zeros(state.ntgb), np.zeros(state.ntgb)
-    parameters.errors[parameters.variable] = np.sign(variances) * np.sqrt(np.abs(variances))
-    products = variances * diagonal
-    parameters.correlations[parameters.variable] = np.where(products >= 1, np.sqrt(1 - 1 / np.maximum(products, 1)), -1)
-
-
-class Covariance:
-    """Keeps the solver, and so the factorised matrix, for as long as the result lives."""
-
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
-
-    def __call__(self, indices: Indices) -> Floats | None:
-        with blas_threads(self.solver.problem.threads):
-            return self.solver.covariance(indices)

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from ..events import Reporter
-from ..mpdef import Code, Counts, PedeError
+from ..mpdalc import is_among, values_at
+from ..mpdef import Code, Counts, Floats, Indices, PedeError
 from ..mpmod import Parameters, Settings, Status
 from ..readc import Fault
 from ..records.faults import FAULTS
@@ -66,15 +67,57 @@ def describe_reading(settings: Settings, reading: Reading, report: Reporter) -> 
         report.warn(f"A negative sigma in {counted(negative, 'measurement')} was taken by its absolute value.")
 
 
+def start_values(settings: Settings, labels: Indices, report: Reporter) -> tuple[Floats, Floats]:
+    """And the presigmas, with -1 for all that the steering fixes."""
+    given, earlier = settings.parameters, settings.earlier
+    start, presigmas = (values_at(labels, given.labels, column) for column in (given.values, given.presigmas))
+    listed, fixed = is_among(labels, given.labels), np.zeros(len(labels), bool)
+    if earlier is not None:
+        known = is_among(labels, earlier.labels)
+        start[known], presigmas[known] = (
+            values_at(labels[known], earlier.labels, earlier.values),
+            presigmas[known].clip(0),
+        )
+        listed, fixed = listed | known, values_at(labels, earlier.labels, earlier.presigmas) < 0
+    if settings.fixed_labels is not None:
+        fixed |= is_among(labels, np.sort(settings.fixed_labels))
+    idle = []
+    for first, last, step in settings.fixed_ranges:
+        inside = slice(*np.searchsorted(labels, [first, last + 1]))
+        fixed[inside] |= (chosen := (labels[inside] - first) % step == 0)
+        idle += [f"`fix {first} {last} {step}`"] * (not chosen.any())
+    if idle:
+        report.warn(f"There is no label to fix for {first_few(idle)}. Check the numbers.")
+    fixed |= ~listed & bool(settings.fix_unlisted)
+    return start, np.where(fixed & (presigmas >= 0), -1.0, presigmas)
+
+
+def name_unknown_labels(settings: Settings, known: Indices, report: Reporter) -> None:
+    """Such a label stays at its start value, so a typo would change a constraint in silence."""
+    named = {
+        "Constraint blocks": settings.constraints.labels,
+        "Measurement blocks": settings.measurements.labels,
+        "Parameter lines": settings.parameters.labels,
+        "`fixed`": known[:0] if settings.fixed_labels is None else settings.fixed_labels,
+    }
+    parts, seen = [], known
+    for place, labels in named.items():
+        if len(unknown := sorted_union([labels[~is_among(labels, seen)]])):
+            parts.append(f"{len(unknown)} in {place} ({first_few(unknown, shown=10)})")
+            seen = sorted_union([seen, unknown])
+    if parts:
+        report.warn(
+            f"No record has {counted(len(seen) - len(known), 'label')} of the steering: {'; '.join(parts)}. Such "
+            "parameters stay at their start values. Check for typos, or for missing data."
+        )
+
+
 def list_parameters(settings: Settings, counts: RecordCounts, store: Store, report: Reporter) -> ConstraintTable:
     """Fill in `state.parameters`."""
-    labels, given = counts.labels, settings.parameters
-    by_label = counts.by_label
+    labels, by_label = counts.labels, counts.by_label
     entries = by_label["records" if settings.mcount else "entries"].copy()
     signature = by_label["record_signature" if settings.mcount else "equation_signature"]
-    start, presigmas = np.zeros((2, len(labels)))
-    start[np.searchsorted(labels, given.labels)] = given.values
-    presigmas[np.searchsorted(labels, given.labels)] = given.presigmas
+    start, presigmas = start_values(settings, labels, report)
     status = np.select([presigmas < 0, entries < settings.mreqenf], [Status.PRESIGMA, Status.ENTRIES], Status.VARIABLE)
     report.state.parameters = parameters = Parameters(
         labels, start, start.copy(), presigmas, status.astype(np.int32), entries,
@@ -84,7 +127,7 @@ def list_parameters(settings: Settings, counts: RecordCounts, store: Store, repo
         opens_group=np.append(True, signature[1:] != signature[:-1]) | (entries == 0),
     )  # fmt: skip
     table = ConstraintTable(settings, parameters, report)
-    table.treat_redundant_groups(bool(settings.irslvrc))
+    table.treat_redundant_groups(bool(settings.irslvrc), counts.weights())
     if settings.iteren > settings.mreqenf and not settings.mcount:
         recounted = store.recount(Layout(labels, parameters.variable), parameters.status == Status.ENTRIES)
         failed = parameters.variable & (recounted < settings.mreqenf) & (entries < settings.iteren)
@@ -92,6 +135,7 @@ def list_parameters(settings: Settings, counts: RecordCounts, store: Store, repo
     terms = np.bincount(np.searchsorted(labels, settings.measurements.labels), minlength=len(labels))
     parameters.measured = terms * parameters.variable
     report.state.nvgb = int(parameters.variable.sum())
+    name_unknown_labels(settings, labels[by_label["records"] + by_label["zeros"] > 0], report)
     describe_entries(settings, parameters, by_label["entries"], report)
     return table
 

@@ -12,7 +12,7 @@ from ..events import Reporter
 from ..mpbits import PairBits
 from ..mpdef import Code, Counts, Indices, PedeError
 from ..mphistab import Histogram, histogram
-from ..mpmod import Settings
+from ..mpmod import METHODS, Settings, Storage
 from ..resources import memory_limit
 from ..solvers.protocol import Problem, Solver
 from ..store.layout import Layout
@@ -60,24 +60,39 @@ class MatrixPlanner:
         self.measured = measured
         self._next_report = max(1, self.settings.matmon)
 
-    def plan(self) -> MatrixPlan:
-        """RecordScan the records, and fill in the sizes of the state."""
-        state, method, size = self.report.state, self.settings.method, self.layout.nvgb
-        bits = self._new_bits() if method.storage == "sparse" else None
+    def plan(self, storage: Storage, in_blocks: bool = True) -> MatrixPlan:
+        """Scan the records, and fill in the sizes of the state."""
+        state, size = self.report.state, self.layout.nvgb
+        bits = self._new_bits() if storage == "sparse" else None
         structure = self.store.structure(self.layout, self.modules, bits, None, self._progress(bits))
         by_records = (self.modules[:-1], structure.reach)
         bounds = disjoint_blocks(size, [by_records, self.measured.spans(), self.problem.constraints.rows.spans()])
         state.nagbn, state.nrece, state.npblck = structure.nagbn, structure.nrece, len(bounds) - 1
-        plan = MatrixPlan(bounds[[0, -1]] if method.name == "diagonalization" else coarsened(bounds))
+        plan = MatrixPlan(coarsened(bounds) if in_blocks else bounds[[0, -1]])
         if bits is not None:
             plan.pattern = self._with_measurements(bits).pattern()
             if self.settings.mreqpe > 1 or self.settings.mhispe:
                 self._drop_rare_pairs(plan, plan.pattern)
-        elif method.storage != "dense":
-            width = max(self.settings.mbandw - 1, 0) if method.storage == "band" else 0
+        elif storage != "dense":
+            width = max(self.settings.mbandw - 1, 0) if storage == "band" else 0
             plan.pattern = BlockPattern.band(self.modules, width)
         state.matrix_elements = plan.elements()
         return plan
+
+    def room_beside(self, plan: MatrixPlan, solver: type[Solver]) -> int:
+        """The bytes that the job would have left."""
+        elements = plan.elements()
+        return memory_limit() - self.problem.held_bytes - 8 * elements - solver.extra_bytes(self.problem, elements)
+
+    def whole_sparse(self, room: int) -> MatrixPlan | None:
+        """All of C in sparse storage, if that takes no more than `room`."""
+        if PairBits.bytes_for(len(self.modules)) > room:
+            return None
+        bits = PairBits(self.modules)
+        self.store.structure(self.layout, self.modules, bits, None, silent)
+        if 8 * self._with_measurements(bits).count() * float(np.mean(np.diff(self.modules))) ** 2 > room:
+            return None
+        return MatrixPlan(self.modules[[0, -1]], bits.pattern())
 
     def check_memory(self, plan: MatrixPlan, solver: type[Solver]) -> None:
         elements, limit = plan.elements(), memory_limit()
@@ -100,12 +115,8 @@ class MatrixPlanner:
 
     def _method_that_fits(self, room: int) -> str:
         per_parameter = 4000 * self.layout.nvgb  # preconditioner and work vectors
-        if self.settings.method.name != "sparseMINRES" and PairBits.bytes_for(len(self.modules)) < room:
-            bits = PairBits(self.modules)
-            self.store.structure(self.layout, self.modules, bits, None, silent)
-            needed = 8 * self._with_measurements(bits).count() * float(np.mean(np.diff(self.modules))) ** 2
-            if needed + per_parameter < room:
-                return f"`method sparseMINRES`, whose matrix takes about {needed / 1e9:.2f} GB"
+        if self.settings.method != METHODS["sparseMINRES"] and (plan := self.whole_sparse(room - per_parameter)):
+            return f"`method sparseMINRES`, whose matrix takes about {8 * plan.elements() / 1e9:.2f} GB"
         return "`method lbfgs`, which stores no matrix"
 
     def _new_bits(self) -> PairBits:

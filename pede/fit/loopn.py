@@ -13,13 +13,18 @@ from ..mpdalc import offsets
 from ..mpdef import Counts, Floats
 from ..mphistab import Histogram, Plot
 from ..mpmod import LoopTotals, Monitor, Settings, TraceRequest
-from ..store.chunksums import Extreme, chi2_quantile
+from ..solvers.protocol import FREE
+from ..store.chunksums import Extreme
 from ..store.counts import RecordCounts
 from ..store.layout import Layout
 from ..store.loopsums import Cuts, LoopRequest, LoopSums, MonitorRequest
 from ..store.passes import Store
+from ..wording import counted, first_few
 from . import diagnoses, histograms
 from .priors import Priors
+
+MOST_REJECTS = 3  # one record in so many
+ABSORBED = 10 * FREE  # share of Σ w g² up to which a diagonal element is rounding; stiff broken lines reach 1e-12
 
 
 @dataclass
@@ -33,6 +38,9 @@ class LoopMemory:
     fewest_accepted: Counts  # by variable parameter, over all loops
     observed: int  # the latest loop that has histograms
     closing_histograms: list[Histogram | Plot]  # those of that loop, if it is not one of the first two
+    true_gradient: Floats | None = None  # of the latest loop, with one set of weights
+    gross: Floats | None = None  # of the latest matrix; see `Solver`
+    in_matrix: Counts | None = None  # accepted entries of the latest matrix loop
 
 
 class DataLoops:
@@ -47,15 +55,21 @@ class DataLoops:
         self.report = report
         self.state = report.state
         self.weights = np.array([file.weight for file in settings.files], float)
+        self.mean_weights = np.array([file.mean_weight for file in self.state.files])
         self.first_records = offsets(np.array([file.records for file in self.state.files]))[:-1]
         self.entries = counts.by_label["entries"]
+        self.peaks = counts.by_label["peak"][layout.variable]
         self.memory = LoopMemory(
             self.state.parameters.values.copy(), np.zeros((len(Extreme), 2)), np.zeros(0, np.int64), 0,
             self.entries[layout.variable], 0, [],
         )  # fmt: skip
         self.first_labels = store.first_labels(layout) if settings.imonit else np.zeros((layout.ntgb, 2))
 
-    def run(self, chicut: float, matrix: Matrix | None, iteration: int, likely_last: bool = False) -> Floats:
+    def fortran_cuts(self, chicut: float) -> Cuts:
+        """For the next loop. The first has no down-weighting."""
+        return Cuts.of(self.settings, max(self.settings.lhuber, 1) if self.state.nloopn else 1, chicut)
+
+    def run(self, cuts: Cuts, matrix: Matrix | None, iteration: int, likely_last: bool = False) -> Floats:
         """The next data loop at the current values. Returns g; the totals become `state.last`.
 
         `iteration` is its number in the table if it is the first loop after a solve, else 0.
@@ -64,40 +78,75 @@ class DataLoops:
         state.nloopn += 1
         memory.values = state.parameters.values.copy()
         monitored = settings.imonit < 0 or (settings.imonit & 1 and state.nloopn == 1)
-        request = self._request(chicut, state.nloopn <= 2 or likely_last, bool(monitored))
+        request = self._request(cuts, state.nloopn <= 2 or likely_last, bool(monitored))
         stage = f"{'data' if matrix is None else 'matrix'} loop {state.nloopn}"
         sums = self.store.loop(self.layout, request, matrix, partial(self.report.progress, stage))
         self._keep_observations(request, sums)
         self._select_traces(request, sums, iteration)
         memory.deficits, memory.first_deficit = sums.deficits, int(sums.extremes[Extreme.FIRST_DEFICIT]["record"])
 
-        gradient, totals = sums.gradient[self.layout.variable], self._totals(sums)
+        totals = self._totals(sums, cuts)
         self._count_accepted(sums, matrix is not None)
-        self.priors.add_to_sums(memory.values, gradient, totals)
+        of_priors = self.priors.add_to_sums(memory.values, totals)
+        memory.true_gradient = sums.gradient[self.layout.variable] + of_priors
         state.last, state.first = totals, state.first or totals
-        if 3 * totals.nrejec.sum() > state.nrec:
-            raise diagnoses.too_many_rejects(settings, state, memory, chi2_quantile(sums.chi2_spectrum, 0.5))
+        if MOST_REJECTS * totals.nrejec.sum() > state.nrec and settings.method.storage != "none":
+            raise diagnoses.too_many_rejects(settings, state, memory)
         if matrix is not None:
             if settings.ichkpg:
                 diagnoses.check_parameter_groups(matrix, self.report)
-            self.priors.add_to_matrix(matrix)
-            matrix.mirror()
-        return gradient
+            memory.gross, memory.in_matrix = self.complete(matrix, sums), state.parameters.accepted
+        if settings.true_minimum:
+            return memory.true_gradient
+        return np.asarray(sums.fortran_gradient[self.layout.variable] + of_priors)
+
+    def aside(self, stage: str, cuts: Cuts, matrix: Matrix | None = None, shift: Floats | None = None) -> LoopSums:
+        """A loop that is not one of the iteration, at the current values plus `shift`. Its gradient has the priors."""
+        values, variable = self.state.parameters.values.copy(), self.layout.variable
+        values[variable] += 0.0 if shift is None else shift
+        request = LoopRequest(values, cuts, self.weights, self.first_records)
+        sums = self.store.loop(self.layout, request, matrix, partial(self.report.progress, stage))
+        sums.gradient[variable] += self.priors.add_to_sums(values, LoopTotals())
+        return sums
+
+    def complete(self, matrix: Matrix, sums: LoopSums) -> Floats:
+        """Make the sums of the records the matrix of the fit. Returns its gross diagonal."""
+        squares = sums.squares[self.layout.variable]
+        absorbed = np.flatnonzero(
+            (np.abs(matrix.diagonal()) <= ABSORBED * squares) & (squares > 0) & np.isfinite(squares)
+        )
+        if len(absorbed):  # their rows are nothing but rounding
+            matrix.clear(absorbed)
+            squares[absorbed] = 0.0
+            self._name_absorbed(absorbed[self.priors.diagonal[absorbed] == 0])
+        self.priors.add_to_matrix(matrix)
+        matrix.mirror()
+        # A direction that priors hold is not free, unless they drown in the rounding of the records' part
+        held = np.clip(0.1 * self.priors.diagonal / FREE, 0.05 * squares, squares)
+        return np.asarray(np.where(self.priors.diagonal > 0, held, squares) + self.priors.diagonal)
+
+    def _name_absorbed(self, indices: Counts) -> None:
+        if len(labels := self.layout.labels[self.layout.variable][indices]):
+            self.report.note(
+                f"The local fits absorb all effect of {counted(len(labels), 'parameter')}: labels "
+                f"{first_few(labels, shown=20)}. The records say nothing about such a parameter."
+            )
 
     def observe_last(self) -> None:
         """Histograms and monitor of the last loop, unless that loop has already filled them."""
         state, imonit = self.state, self.settings.imonit
         monitored = imonit > 0 and bool(imonit & 2) and all(done.loop != state.nloopn for done in state.monitors)
         if monitored or self.memory.observed != state.nloopn:
-            request = replace(self._request(0.0, self.memory.observed != state.nloopn, monitored), observe_only=True)
+            request = replace(
+                self._request(Cuts.of(self.settings, 1, 0.0), self.memory.observed != state.nloopn, monitored),
+                observe_only=True,
+            )
             sums = self.store.loop(self.layout, request, None, partial(self.report.progress, "histograms"))
             self._keep_observations(request, sums)
         state.histograms += self.memory.closing_histograms
 
-    def _request(self, chicut: float, with_histograms: bool, with_monitor: bool) -> LoopRequest:
+    def _request(self, cuts: Cuts, with_histograms: bool, with_monitor: bool) -> LoopRequest:
         settings, number = self.settings, self.state.nloopn
-        iterations = max(settings.lhuber, 1) if number > 1 else 1
-        cuts = Cuts.of(settings, iterations, chicut)
         request = LoopRequest(self.memory.values, cuts, self.weights, self.first_records)
         if with_histograms:
             wanted = histograms.histogram_request(settings, self.state, self.store, self.layout, request, number)
@@ -145,16 +194,19 @@ class DataLoops:
             if 0 < record <= records
         ]
 
-    def _totals(self, sums: LoopSums) -> LoopTotals:
+    def _totals(self, sums: LoopSums, cuts: Cuts) -> LoopTotals:
         by_file = sums.by_file
         return LoopTotals(
             fvalue=float(by_file["fvalue"].sum()),
             ndfsum=int(by_file["ndf"].sum()),
-            sumndf=float((self.weights * by_file["ndf"]).sum()),
+            sumndf=float((self.weights * self.mean_weights * by_file["ndf"]).sum()),
             rejects=by_file["rejects"],
             accepted=by_file["accepted"],
             accepted_chi2=by_file["accepted_chi2"],
             accepted_ndf=by_file["accepted_ndf"],
+            typical_ratio=diagnoses.typical_ratio(sums, cuts.local_iterations),
+            local_iterations=cuts.local_iterations,
+            chicut=cuts.chicut,
         )
 
     def _count_accepted(self, sums: LoopSums, builds_matrix: bool) -> None:

@@ -24,11 +24,17 @@ class Priors:
         default = single(settings.regpre**2) if settings.regpre > 0 else np.inf
         with np.errstate(divide="ignore", over="ignore"):
             self.presigma_weights = settings.regula / np.where(presigmas > 0, presigmas**2, default)
+        squares = self.weights[self.rows.row_of] * self.rows.factors**2
+        self.diagonal = self.presigma_weights + np.bincount(self.rows.columns, squares, self.rows.width)
 
-    def add_to_sums(self, values: Floats, gradient: Floats, totals: LoopTotals) -> None:
-        """F += w r², g += w r a for each measurement, and F += W p², g −= W p under regularisation."""
+    def curvatures(self, directions: Floats) -> Floats:
+        """Their share of uᵀC u, for each column u."""
+        return np.asarray(self.presigma_weights @ directions**2 + self.weights @ self.rows.times(directions) ** 2)
+
+    def add_to_sums(self, values: Floats, totals: LoopTotals) -> Floats:
+        """F += w r² for each measurement and W p² under regularisation. Returns their share of g: w r a − W p."""
         residuals = self.measured - self.all_rows.times(values)
-        gradient += self.rows.transposed_times(self.weights * residuals)
+        gradient = self.rows.transposed_times(self.weights * residuals)
         totals.fvalue += float(self.weights @ residuals**2)
         totals.ndfsum += len(residuals)
         totals.sumndf += len(residuals)
@@ -36,6 +42,7 @@ class Priors:
             free = values[self.variable]
             gradient -= self.presigma_weights * free
             totals.fvalue += float((self.presigma_weights * free**2).sum())
+        return gradient
 
     def add_to_matrix(self, matrix: Matrix) -> None:
         """C += w a aᵀ for each measurement, and W on the diagonal."""

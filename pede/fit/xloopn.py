@@ -1,4 +1,14 @@
-"""XLOOPN: the iteration. Solve, step, search along the step, tighten the cut, and stop."""
+"""XLOOPN: the iteration, on the Fortran's path.
+
+The start values are moved onto the constraints. Then each iteration has these stages:
+
+1. Matrix loop: g and C. Only the first iteration has one, unless `matiter` or a retry asks for more.
+2. Solve C d = g. The step is expected to lower chi2 by D = d·g.
+3. Descent test. A step that does not lead downhill is tried again with a new matrix, and then ends the fit.
+4. Step to p + d. Under `subito` the fit ends here.
+5. Tighten the cut, and run a data loop at the new values. A line search may add more.
+6. Stop if the cut is final, and D is below the limit or the iterations are used up.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +22,23 @@ from ..algebra.matrix import Matrix
 from ..events import Reporter
 from ..linesrch import CONTINUE, LineSearch
 from ..mpdef import EPSILON, Code, Floats, PedeError, single
-from ..mpmod import IterationRow, Settings
+from ..mpmod import IterationRow, Settings, Work
 from ..resources import blas_threads
 from ..solvers.protocol import Solver, Step
+from ..store.loopsums import Cuts
 from ..wording import first_few
+from .constraints import feasible_start
 from .loop2 import MatrixPlan
 from .loopn import DataLoops
 
+# These three are the Fortran's
+LEAST_CUT = 1.5  # a cut factor below this becomes 1
+SEARCH_CUT = 2.25  # line searches begin below this factor, whose root is LEAST_CUT
+UPHILL = 1e-3  # an expected rise of chi2 from which no retry is made
+
 NOISE = 1e-9  # an expected change of chi2 below this is rounding, whatever its sign
-REMEMBERED_SOLVES = 24
+FIRST_SLACK = 1e-5  # of the first decrease, if the cut is yet to tighten: less than that changes
+REMEMBERED_SOLVES = 24  # for a resumed `lbfgs`, whose memory is 20
 
 
 @dataclass
@@ -37,6 +55,12 @@ class Position:
     decrease: float = math.inf  # D, as the latest solve expected it
     finished: bool = False
     solves: list[tuple[Floats, Floats, float]] = field(default_factory=list)  # g, p, cut: the first and the latest
+    # The rest serves trueminimum.py
+    opening: float = 1.0  # factor on the cuts while the values are far off
+    opened: int = 0  # iterations with such a factor
+    rebuilt: bool = False  # the matrix is one of the final cut
+    pairs: list[tuple[Floats, Floats]] = field(default_factory=list)  # a step, and the fall of g that it brought
+    decreases: list[float] = field(default_factory=list)  # of the steps under the final cut
 
 
 class NoCheckpoint:
@@ -71,135 +95,25 @@ class Iteration:
         if not self.at.iteration:
             self.state.subito = bool(self.settings.isubit)
             if not self.settings.nofeas:
-                self._make_feasible(1e-12)
+                self.move(feasible_start(self.constraints, self.values(), self.loops.peaks))
         while not self.at.finished:
             self.at.finished = self._iterate()
             self.checkpoint.keep_iteration(self)
 
     def resume(self, matrix: Matrix) -> None:
-        """Bring the solver to `self.at`. Some remember their steps, so cheap solves are repeated."""
+        """Bring the solver to `self.at`."""
         self._factor(matrix)
-        if "MINRES" not in self.settings.method.name:
-            for solve in self.at.solves:
-                self._call_solver(*solve)
+        for solve in self.at.solves if self.solver.repeats_solves else ():
+            self._call_solver(*solve)
 
-    def _factor(self, matrix: Matrix) -> None:
-        self.at.diagonal = matrix.diagonal()
-        if len(bad := self.solver.problem.labels[~np.isfinite(self.at.diagonal)]):
-            message = f"The matrix overflows for the labels {first_few(bad)}."
-            raise PedeError(Code.NAN_IN_RESULT, message + " Check their derivatives, sigmas and presigmas.")
-        with blas_threads(self.solver.problem.threads):
-            self.solver.factor(matrix)
-        self.state.ndefec = max(self.state.ndefec, self.solver.rank_defect)
-        # A parameter that no accepted record touches disturbs no other, so it is no reason to stop
-        coupled_defect = self.solver.rank_defect > np.count_nonzero(self.at.diagonal == 0)
-        if coupled_defect and self.solver.defect_ends_run and not (self.settings.iforce or self.state.subito):
-            self.state.subito = True
-            self.report.warn("The rank defect ends the fit after one step. Add `force` to iterate regardless.")
+    def stopped_short(self) -> bool:
+        """Whether it gave up before its own limit was reached. On the Fortran's path, that is no fault."""
+        return False
 
-    def _iterate(self) -> bool:
-        """One iteration; tells if it was the last."""
-        at, settings = self.at, self.settings
-        number = at.iteration + 1
-        rebuild = number == 1 or number <= min(settings.matrit, settings.mitera) or at.retrying
-        if rebuild:
-            self._matrix_loop()
-        start = self._values()
-        was_feasible = not self.constraints.make_feasible(start.copy(), 1e-6)
-        step = self._solve(start, 1e-12 if number == 1 and settings.nofeas else 1e-6)
-        if rebuild:
-            self._add_row(self._loop_row(0 if number == 1 else number, "FMS", cut=at.chicut))
-        else:
-            self._add_row(IterationRow(None, None, None, "  S", 0.0))
-        at.iteration, at.cut_is_due = number, True
-        at.decrease = float(step.correction @ at.gradient)
-        significant = 16 * EPSILON * max(float(np.linalg.norm(step.correction)), float(np.linalg.norm(at.gradient)))
-
-        # A step onto the constraints may raise F, and must be taken all the same
-        if at.decrease <= -significant - NOISE and was_feasible:
-            self.state.not_downhill = at.decrease <= -0.001 or at.retrying
-            at.retrying = True
-            return self.state.not_downhill
-        at.retrying = False
-        self._move(start + step.correction)
-        if self.state.subito:
-            return True
-        self._evaluate(start, step, self._new_search() if at.decrease > max(significant, 1e-3 * NOISE) else None)
-        return not self._make_feasible(1e-6) and self._may_stop()
-
-    def _may_stop(self) -> bool:
-        at = self.at
-        return at.chicut <= 1 and (single(at.decrease) <= self.settings.dflim or at.iteration >= self.settings.mitera)
-
-    def _matrix_loop(self) -> None:
-        self.solver.release()
-        matrix = self.plan.allocate()
-        self._tighten_cut()
-        self.at.gradient = self.loops.run(self.at.chicut, matrix, 0)
-        self.checkpoint.keep_matrix(matrix)
-        self.at.solves = []
-        self._factor(matrix)
-
-    def _call_solver(self, gradient: Floats, start: Floats, chicut: float) -> Step:
-        self.solver.chicut = chicut
-        with blas_threads(self.solver.problem.threads):
-            return self.solver.solve(gradient, self.constraints.discrepancy(start), start)
-
-    def _solve(self, start: Floats, tolerance: float) -> Step:
-        self.at.solves.append((self.at.gradient, start, self.at.chicut))
-        del self.at.solves[1:-REMEMBERED_SOLVES]
-        step = self._call_solver(*self.at.solves[-1])
-        target = start + step.correction
-        if self.constraints.make_feasible(target, tolerance):
-            step.correction = target - start
-        return step
-
-    def _new_search(self) -> LineSearch | None:
-        at, settings = self.at, self.settings
-        last = single(at.decrease) <= settings.dflim or at.iteration >= max(settings.mitera, 2)
-        if settings.lsearch < 3 and not (
-            at.chicut < 2.25 and (settings.lsearch == 2 or (settings.lsearch == 1 and last))
-        ):
-            return None
-        at.searches += 1
-        return LineSearch(at.decrease, settings.method.slope_ratio, settings.method.search_points[at.searches > 1])
-
-    def _evaluate(self, start: Floats, step: Step, search: LineSearch | None) -> None:
-        """The data loop at the end of the step, and those of its line search."""
-        at, direction = self.at, step.correction
-        lengths = float(np.linalg.norm(direction) * np.linalg.norm(at.gradient))
-        self._tighten_cut()
-        opening = True
-        while True:
-            likely_last = self._may_stop() and (search is None or search.may_end_next())
-            at.gradient = self.loops.run(at.chicut, None, at.iteration * opening, likely_last)
-            row = self._loop_row(at.iteration if opening else None, "F  ", cut=at.chicut if opening else None)
-            if opening:
-                row.expected, row.solver_steps, row.solver_stop = at.decrease, step.steps or 0, step.stop or 0
-            if search:
-                slope = -float(at.gradient @ direction)
-                row.step, row.slope_ratio = search.step, -slope / at.decrease
-                row.cosine = at.decrease / lengths if opening else None
-                row.search_code = search.add(slope)
-                self._move(start + search.step * direction)
-            self._add_row(row)
-            if row.search_code != CONTINUE:
-                return
-            opening = False
-
-    def _tighten_cut(self) -> None:
-        at, last = self.at, self.state.last
-        if at.cut_is_due and at.iteration == 1:
-            at.chicut = self.settings.chirem
-        elif at.cut_is_due and at.chicut and last:
-            root = single(math.sqrt(at.chicut))
-            at.chicut = root if root >= 1.5 and last.nrejec.any() else 1.0
-        at.cut_is_due = False
-
-    def _values(self) -> Floats:
+    def values(self) -> Floats:
         return self.state.parameters.values[self.variable]
 
-    def _move(self, values: Floats) -> None:
+    def move(self, values: Floats) -> None:
         if len(bad := self.solver.problem.labels[~np.isfinite(values)]):
             raise PedeError(
                 Code.NAN_IN_RESULT,
@@ -208,21 +122,146 @@ class Iteration:
             )
         self.state.parameters.values[self.variable] = values
 
-    def _make_feasible(self, tolerance: float) -> bool:
-        """Move onto the constraints; tells if that changed the values by more than rounding."""
-        before, values = self._values(), self._values()
-        if not self.constraints.make_feasible(values, tolerance):
-            return False
-        self._move(values)
-        # With huge factors rounding alone exceeds the tolerance, and would keep the iteration going for ever
-        return bool(np.abs(values - before).max() > 1e-12 * np.abs(values).max())
+    def _iterate(self) -> bool:
+        """One iteration; tells if it was the last."""
+        at, settings = self.at, self.settings
+        number = at.iteration + 1
+        rebuild = number == 1 or number <= min(settings.matrit, settings.mitera) or at.retrying
+        if rebuild:
+            self._tighten_cut()
+            self._matrix_loop(self._cuts())
+        start = self.values()
+        self.solver.slack = FIRST_SLACK if number == 1 and settings.chirem > 1 and not self.state.subito else 0.0
+        step = self._solve(at.gradient, start)
+        self._close_solve(step, rebuild)
+        significant = 16 * EPSILON * max(float(np.linalg.norm(step.correction)), float(np.linalg.norm(at.gradient)))
+        significant = min(significant, UPHILL)  # it has units, and must not hide a real step
 
-    def _loop_row(self, iteration: int | None, work: str, cut: float | None) -> IterationRow:
+        # A step onto the constraints may raise F, and must be taken all the same
+        if at.decrease <= -significant - NOISE and self.constraints.are_met(start):
+            self.state.not_downhill = at.decrease <= -UPHILL or at.retrying
+            at.retrying = True
+            return self.state.not_downhill
+        at.retrying = False
+        self.move(start + step.correction)
+        if self.state.subito:
+            return True
+        search = self._new_search() if at.decrease > max(significant, 1e-3 * NOISE) else None
+        self._tighten_cut()
+        self._evaluate(start, step, search)
+        # Only a line search from an infeasible start can miss the constraints by more than rounding
+        missed = number == 1 and not self.constraints.are_met(self.values())
+        if not self.constraints.are_met(self.values()):
+            self.move(self.constraints.feasible(self.values()))
+        return not missed and self._may_stop()
+
+    def _may_stop(self) -> bool:
+        at = self.at
+        return at.chicut <= 1 and (single(at.decrease) <= self.settings.dflim or at.iteration >= self.settings.mitera)
+
+    def _cuts(self) -> Cuts:
+        return self.loops.fortran_cuts(self.at.chicut)
+
+    def _tighten_cut(self) -> None:
+        at, last = self.at, self.state.last
+        if at.cut_is_due and at.iteration == at.opened + 1:
+            at.chicut = self.settings.chirem
+        elif at.cut_is_due and at.chicut and last:
+            root = single(math.sqrt(at.chicut))
+            at.chicut = root if root >= LEAST_CUT and last.nrejec.any() else 1.0
+        at.cut_is_due = False
+
+    def _matrix_loop(self, cuts: Cuts, iteration: int = 0, likely_last: bool = False) -> None:
+        self.solver.release()
+        matrix = self.plan.allocate()
+        self.at.gradient = self.loops.run(cuts, matrix, iteration, likely_last)
+        self.checkpoint.keep_matrix(matrix)
+        self.at.solves = []
+        self._factor(matrix)
+
+    def _factor(self, matrix: Matrix) -> None:
+        self.at.diagonal = matrix.diagonal()
+        if len(bad := self.solver.problem.labels[~np.isfinite(self.at.diagonal)]):
+            message = f"The matrix overflows for the labels {first_few(bad)}."
+            raise PedeError(Code.NAN_IN_RESULT, message + " Check their derivatives, sigmas and presigmas.")
+        with blas_threads(self.solver.problem.threads):
+            self.solver.factor(matrix, self.loops.memory.gross)
+        self.state.ndefec = max(self.state.ndefec, self.solver.rank_defect)
+        # A parameter without any information disturbs no other, so it is no reason to stop
+        coupled_defect = self.solver.rank_defect > np.count_nonzero(self.at.diagonal == 0)
+        goes_on = self.settings.iforce or self.settings.true_minimum
+        if coupled_defect and self.solver.defect_ends_run and not (goes_on or self.state.subito):
+            self.state.subito = True
+            self.report.warn("The rank defect ends the fit after one step. Add `force` to iterate regardless.")
+
+    def _call_solver(self, gradient: Floats, start: Floats, chicut: float) -> Step:
+        self.solver.chicut = chicut
+        with blas_threads(self.solver.problem.threads):
+            return self.solver.solve(gradient, self.constraints.discrepancy(start), start)
+
+    def _solve(self, gradient: Floats, start: Floats) -> Step:
+        self.at.solves.append((gradient, start, self.at.chicut))
+        del self.at.solves[1:-REMEMBERED_SOLVES]
+        step = self._call_solver(*self.at.solves[-1])
+        if not self.constraints.are_met(start + step.correction):
+            step.correction = self.constraints.feasible(start + step.correction) - start
+        return step
+
+    def _close_solve(self, step: Step, after_matrix_loop: bool) -> None:
+        at = self.at
+        at.iteration, at.cut_is_due = at.iteration + 1, True
+        at.decrease = self._gain(at.gradient, step.correction)
+        if after_matrix_loop:
+            self._add_row(self._loop_row(at.iteration * (at.iteration > 1), Work.MATRIX_LOOP, with_cut=True))
+        else:
+            self._add_row(IterationRow(None, None, None, Work.SOLUTION, 0.0))
+
+    def _gain(self, gradient: Floats, step: Floats) -> float:
+        """g·d. For a step within the constraints, without their force, whose rounding could drown the rest."""
+        within = np.abs(self.constraints.rows.times(step)).max(initial=0) <= 1e-5
+        return float((self.constraints.project_force(gradient) if within else gradient) @ step)
+
+    def _new_search(self) -> LineSearch | None:
+        at, settings = self.at, self.settings
+        last = single(at.decrease) <= settings.dflim or at.iteration >= max(settings.mitera, 2)
+        if settings.lsearch < 3 and not (
+            at.chicut < SEARCH_CUT and (settings.lsearch == 2 or (settings.lsearch == 1 and last))
+        ):
+            return None
+        at.searches += 1
+        return LineSearch(at.decrease, settings.method.slope_ratio, settings.method.search_points[at.searches > 1])
+
+    def _evaluate(self, start: Floats, step: Step, search: LineSearch | None, rebuild: bool = False) -> None:
+        """The data loop at the end of the step, and those of its line search."""
+        at, direction = self.at, step.correction
+        lengths = float(np.linalg.norm(direction) * np.linalg.norm(at.gradient))
+        first = True
+        while True:
+            likely_last = self._may_stop() and (search is None or search.may_end_next())
+            if rebuild and first:
+                self._matrix_loop(self._cuts(), at.iteration, likely_last)
+            else:
+                at.gradient = self.loops.run(self._cuts(), None, at.iteration * first, likely_last)
+            work = Work.MATRIX_LOOP if rebuild and first else Work.DATA_LOOP
+            row = self._loop_row(at.iteration if first else None, work, with_cut=first)
+            if first:
+                row.expected, row.solver_steps, row.solver_stop = at.decrease, step.steps or 0, step.stop or 0
+            if search:
+                slope = -self._gain(at.gradient, direction)
+                row.step, row.slope_ratio = search.step, -slope / at.decrease
+                row.cosine = at.decrease / lengths if first else None
+                row.search_code = search.add(slope)
+                self.move(start + search.step * direction)
+            self._add_row(row)
+            if row.search_code != CONTINUE:
+                return
+            first = False
+
+    def _loop_row(self, iteration: int | None, work: Work, with_cut: bool) -> IterationRow:
         last = self.state.last
         assert last is not None
-        return IterationRow(
-            iteration, self.state.nloopn, last.fvalue, work, 0.0, cut=cut, rejects=int(last.nrejec.sum())
-        )
+        cut, rejects = last.chicut if with_cut else None, int(last.nrejec.sum())
+        return IterationRow(iteration, self.state.nloopn, last.fvalue, work, 0.0, cut=cut, rejects=rejects)
 
     def _add_row(self, row: IterationRow) -> None:
         now = time.perf_counter()

@@ -15,8 +15,9 @@ from ..mpbits import PairBits
 from ..mpdef import Counts, Flags, Floats, Indices
 from ..records import Records
 from ..resources import usable_cpus
-from ..store.inmemory import StoredRecords, stored
 from ..store.loopsums import Cuts
+from ..store.reading import ReadOptions
+from ..store.standalone import StoredRecords, stored
 
 if TYPE_CHECKING:
     from .symmetric import SymmetricMatrix
@@ -52,7 +53,7 @@ def checked(
         raise ValueError("iterations and threads must be at least 1")
     labels, given = np.fromiter(values or (), np.int64), np.fromiter((values or {}).values(), float)
     order = np.argsort(labels)
-    return stored(records, labels[order], given[order], min(threads, usable_cpus()))
+    return stored(records, labels[order], given[order], ReadOptions(min(threads, usable_cpus())))
 
 
 def local_fits(

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..fit.advice import blames_outliers
 from ..fit.diagnoses import final_ratio, many_rejects, ratio_is_off
 from ..mpmod import LoopTotals, Settings, State
 
@@ -25,17 +26,17 @@ def _quality_items(settings: Settings, state: State) -> Iterator[list[str]]:
     if state.last is None:
         return
     if ratio_is_off(state):
-        yield [f"Chi^2/Ndf = {final_ratio(state):7.2f}  (should be close to 1)", _ratio_advice(state)]
+        yield [f"Chi^2/Ndf = {final_ratio(state):7.2f}  (should be close to 1)", _ratio_advice(state, state.last)]
     if many_rejects(settings, state):
         percent = 100 * state.last.nrejec.sum() / state.nrec
         text = f"Fraction of rejects ={percent:7.2f} %  (should be far below {settings.reject_warning:g} %)"
         yield [text, CHECK_DATA, *_rejects_by_file(settings, state, state.last)]
 
 
-def _ratio_advice(state: State) -> str:
+def _ratio_advice(state: State, last: LoopTotals) -> str:
     if state.subito:
-        return "=> it is that of the start values (subito): run again from the result"
-    if not final_ratio(state) > 0:
+        return "=> it is that of the start values: run again from the result"
+    if not final_ratio(state) > 0 or blames_outliers(final_ratio(state), last.typical_ratio):
         return CHECK_DATA
     return f"=> multiply all input standard deviations by factor{math.sqrt(final_ratio(state)):7.2f}"
 
@@ -54,6 +55,8 @@ def _rejects_by_file(settings: Settings, state: State, last: LoopTotals) -> Iter
 def _defect_items(settings: Settings, state: State) -> Iterator[list[str]]:
     if state.not_downhill:
         yield ["Matrix not positiv definite (function not decreasing)", CHECK_DATA]
+    if state.unconverged:
+        yield ["The fit has not converged", "=> please allow more iterations, or use method auto"]
     flagged = ["(indicated in millepede.res by counts<0)"] * (settings.ipcntr > 0)
     treatment = "treated as EOF" if any(file.read_error for file in state.files) else "damaged records skipped"
     counted = (

@@ -12,7 +12,8 @@ from ..mpdef import Code, PedeError
 RES, END, LOG = "millepede.res", "millepede.end", "millepede.log"
 HIS, EVE, MON = "millepede.his", "millepede.eve", "millepede.mon"
 DEBUG, JSON, PRECISE = "mpdebug.txt", "millepede.json", "millepede-precise.txt"
-RESULTS = (RES, JSON, PRECISE, EVE, HIS, MON, DEBUG)
+MODES = "millepede-modes.txt"
+RESULTS = (RES, JSON, PRECISE, MODES, EVE, HIS, MON, DEBUG)
 
 
 @contextmanager

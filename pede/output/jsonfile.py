@@ -7,15 +7,14 @@ import math
 from typing import Any
 
 from ..mpdef import VERSION, Floats
-from ..mpmod import Settings, State
+from ..mpmod import REJECTS, Settings, State
 from .endfile import MESSAGES
 
 FORMAT_VERSION = 1
-CAUSES = ("rank_deficit", "no_freedom", "huge", "large")
 
 
 def json_file(settings: Settings, state: State) -> bytes:
-    last, parameters = state.last, state.parameters
+    last, parameters, distance = state.last, state.parameters, state.distance
     assert last is not None
     document = {
         "format": "pede-result",
@@ -28,9 +27,15 @@ def json_file(settings: Settings, state: State) -> bytes:
         "ndf": int(last.ndfsum - state.nfgb),
         "chi2_per_ndf": _number(state.ratio),
         "chi2_is_of_start_values": bool(state.subito),
+        "solver": state.method or settings.method.name,
+        "converged": not state.unconverged,
+        "distance_from_minimum": distance
+        and {"sigma": _number(distance.sigmas), "label": distance.label or None, "chi2": _number(distance.chi2)},
+        "errors_are_estimates": state.error_accuracy is not None,
+        "error_accuracy": state.error_accuracy,
         "records": int(state.nrec),
         "data_loops": int(state.nloopn),
-        "rejects": dict(zip(CAUSES, last.nrejec.tolist(), strict=True)),
+        "rejects": dict(zip(REJECTS, last.nrejec.tolist(), strict=True)),
         "warnings": state.warnings,
         "notes": state.notes,
         "files": [

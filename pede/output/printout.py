@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..fit.diagnoses import one_step_cause
 from ..mpdef import VERSION
 from ..mpmod import IterationRow, LoopTotals, Modes, Settings, State
 from ..resources import peak_memory
@@ -180,7 +181,14 @@ def chi_square(settings: Settings, state: State, last: LoopTotals) -> Iterator[s
         number = free_single(ratio) if ratio >= 0.1 else decimal(ratio)
         yield f"             with correction for down-weighting   {number}"
     if state.subito:
-        yield " This is the chi2 of the start values: the fit ended after one step (subito)."
+        yield f" This is the chi2 of the start values: the fit ended after one step, {one_step_cause(settings)}."
+    if (distance := state.distance) is not None:
+        where = (
+            f"{distance.sigmas:.3g} sigma, at label {distance.label}"
+            if distance.label
+            else f"at most {distance.sigmas:.3g} sigma"
+        )
+        yield f" Distance from the true minimum: {where}; chi2 can still fall by {distance.chi2:.3g}"
 
 
 def result_table(settings: Settings, state: State) -> Iterator[str]:

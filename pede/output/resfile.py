@@ -1,11 +1,11 @@
-"""The parameters as text: `millepede.res`, `millepede-precise.txt` and the modes of `millepede.eve`."""
+"""The parameters as text: `millepede.res`, `millepede-precise.txt` and the two files of modes."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..mpdef import Bytes, Counts
-from ..mpmod import Modes, Parameters, Settings
+from ..mpmod import Modes, Parameters, Settings, WeakModes
 from . import columns
 from .fortran import f, free_double, i
 from .text import encoded, printable
@@ -77,4 +77,24 @@ def eve_file(modes: Modes) -> bytes:
     for number, vector in zip(modes.numbers, modes.vectors, strict=True):
         pairs = [label + f(value, 11, 7) for label, value in zip(labels, vector.tolist(), strict=True)]
         lines += [mode_heading(modes, number), *("  ".join(pairs[k : k + 3]) for k in range(0, len(pairs), 3)), "  "]
+    return encoded(lines)
+
+
+def modes_file(parameters: Parameters, modes: WeakModes) -> bytes:
+    """Each constraint keeps the shift along one mode at 0. Its sum counts that shift in σ."""
+    lines = ["! The weakest modes, as constraints that hold them at the start values (format 1)"]
+    for number, (strength, significance, vector, factors) in enumerate(
+        zip(modes.strengths, modes.significances, modes.vectors, modes._factors, strict=True), 1
+    ):
+        own = factors != 0
+        lines += [
+            f"! Mode {number}: strength {strength:.6e}, significance {significance:.3f}. Columns: label, factor, shift for one sigma",
+            f"Constraint {float(factors @ parameters.start)!r}",
+            *map(
+                "{:10d} {!r:>24} ! {:13.6e}".format,
+                parameters.labels[own].tolist(),
+                factors[own].tolist(),
+                vector[own].tolist(),
+            ),
+        ]
     return encoded(lines)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from ..mpmod import Settings, State
 from .endfile import end_line
-from .folder import DEBUG, END, EVE, HIS, JSON, LOG, MON, PRECISE, RES, Folder, writing
+from .folder import DEBUG, END, EVE, HIS, JSON, LOG, MODES, MON, PRECISE, RES, Folder, writing
 from .hisfile import his_file
 from .journal import log_lines
 from .monfile import mon_file
-from .resfile import eve_file, precise_file, res_file
+from .resfile import eve_file, modes_file, precise_file, res_file
 from .text import encoded
 
 
@@ -46,6 +46,8 @@ def result_files(settings: Settings, state: State) -> dict[str, bytes]:
         files[DEBUG] = mpdebug_text(settings, state).encode(errors="backslashreplace")
     if state.modes is not None:
         files[EVE] = eve_file(state.modes)
+    if state.weak_modes is not None:
+        files[MODES] = modes_file(state.parameters, state.weak_modes)
     if settings.write_json:
         from .jsonfile import json_file
 

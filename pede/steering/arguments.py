@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..mpdef import Floats
-from ..mpmod import InputFile, Settings
+from ..mpmod import InputFile, ParameterLines, Settings
 from ..mptext import printable, quoted, refusal
 from . import filenames
 from .declaration import Keyword
@@ -25,6 +25,7 @@ TABLES = {
     "constraints": "[(value, {label: factor})]",
     "measurements": "[(value, sigma, {label: factor})]",
     "comments": "{label: text}",
+    "fixed": "[label, ...]",
 }
 NAMES = {name: keyword for name, keyword in KEYWORDS.items() if not keyword.in_files_only}
 
@@ -119,7 +120,14 @@ def apply_argument(draft: Draft, keyword: Keyword, value: Any) -> None:
 
 def add_table(draft: Draft, name: str, table: Any) -> None:
     try:
-        if name == "parameters":
+        if name == "parameters" and isinstance(table, ParameterLines):
+            draft.settings.earlier = table
+        elif name == "fixed":
+            listed = [table] if isinstance(table, int | np.integer) else list(table)
+            if np.array(listed).dtype == bool:
+                raise TypeError  # a mask, such as Result.fixed
+            draft.settings.fixed_labels = as_labels(listed, name).astype(np.int32)
+        elif name == "parameters":
             add_parameters(draft, table)
         elif name == "comments":
             labels = as_labels(table.keys(), name).astype(int).tolist()

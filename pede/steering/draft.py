@@ -11,6 +11,7 @@ import numpy as np
 from ..mpdef import Code, PedeError
 from ..mpmod import METHODS, InputFile, Settings
 from ..mptext import printable, quoted
+from ..records.equationfile import holds_equations
 from .declaration import Block, Keyword
 from .matching import OLD_METHODS, find_method, unknown_method
 from .remarks import Remarks
@@ -32,7 +33,7 @@ class Draft:
     def add_binary(self, name: str, weight: float, fortran: bool = False) -> None:
         if os.path.isdir(name):
             raise PedeError(Code.BINARY_OPEN_ERROR, f"{quoted(name, 4096)} is a directory. List the files in it.")
-        file = InputFile(Path(name).absolute(), printable(name), weight)
+        file = InputFile(Path(name).absolute(), printable(name), weight, holds_equations(name))
         (self._fortran_files if fortran else self.settings.files).append(file)
 
     def apply(self, keyword: Keyword, numbers: Sequence[float], text: str, place: str) -> None:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 
 from ..mpdef import MAX_LABEL
+from ..mpmod import ERROR_SAMPLES
 from . import rules
 from .declaration import INITIAL, LARGEST, Argument, Block, Keyword, real
 
 POSITIVE = (1 / LARGEST, LARGEST)
 NOT_NEGATIVE = (0, LARGEST)
+LABEL = (1, MAX_LABEL)
 RECORD_NUMBER = (-1e18, 1e18)
 MONITOR = [Argument("loops", "imonit", default=3), Argument("bins", limits=(-MAX_LABEL, 100_000))]
 VALUE = real("value", required=True)
@@ -63,6 +65,10 @@ SECTIONS: dict[str, list[Keyword]] = {
         Keyword("iterateentries", "Repeat the entries cut for parameters with fewer than n entries (default: all), "
                 "without the equations that involve a parameter which failed it.",
                 [Argument("n", "iteren", default=MAX_LABEL)]),
+        Keyword("fix", "Fix the labels from `first` to `last`, or every `step`-th of them, at their start values. The "
+                "line may repeat.", [Argument("first", required=True, limits=LABEL), Argument("last", limits=LABEL),
+                                     Argument("step", limits=LABEL)], rule=rules.fix, off={"fixed_ranges": INITIAL}),
+        flag("fixunlisted", "fix_unlisted", "Fix all parameters that have no `Parameter` line."),
         flag("countrecords", "mcount", "Entries count records, not equations."),
         Keyword("presigma", "The presigma of parameters that have none.", [real("s", "regpre", required=True)],
                 rule=rules.default_presigma),
@@ -109,6 +115,8 @@ SECTIONS: dict[str, list[Keyword]] = {
                 "that counts as converged (0). The last `method` line wins.",
                 [Argument("iterations", "mitera", above=math.nextafter(1, 0)), real("decrease", "dflim")],
                 text="name", block=Block.NONE, off={"method": INITIAL}),
+        flag("trueminimum", "true_minimum", "Leave the Fortran's path for the best estimate: use one set of weights "
+             "throughout, and iterate until a step under the final cut is below the limit. `method auto` includes it."),
         flag("subito", "isubit", "Stop after the first step."),
         flag("force", "iforce", "Iterate even if the matrix has a rank defect."),
         Keyword("matiter", "Rebuild the matrix in each of the first n iterations.",
@@ -116,6 +124,9 @@ SECTIONS: dict[str, list[Keyword]] = {
         Keyword("linesearch", "Search along the step: 0 never, 1 in the last iteration, 2 once the chi2 cut is "
                 "final (the initial mode), 3 always.", [Argument("mode", "lsearch")], off={"lsearch": 0}),
         flag("LAPACKwitherrors", "ilperr", "The LAPACK methods and sparsePARDISO also compute errors."),
+        Keyword("estimateerrors", "The MINRES methods estimate the errors of all parameters from so many random "
+                "samples (default 64). The direct methods compute them exactly.",
+                [Argument("samples", "error_samples", default=ERROR_SAMPLES, limits=(1, 100_000))]),
         Keyword("suppressmodes", "Method diagonalization leaves out eigenvectors with a significance below s.",
                 [real("s", "min_significance", convert=float, required=True, limits=NOT_NEGATIVE)]),
         Keyword("bandwidth", "The band width of method bandcholesky. For MINRES a negative width means no "
@@ -134,7 +145,7 @@ SECTIONS: dict[str, list[Keyword]] = {
         Keyword("mresmode", "MINRES-QLP uses only QR (1), only QLP (2) or both (0).",
                 [Argument("mode", "mrmode", convert=int)]),
         Keyword("errlabels", "The MINRES methods compute the errors of these labels.",
-                [Argument("label", limits=(1, MAX_LABEL))], rule=rules.errlabels, repeats=True,
+                [Argument("label", limits=LABEL)], rule=rules.errlabels, repeats=True,
                 off={"lbmnrs": INITIAL}),
     ],
     "Resources": [
@@ -156,6 +167,10 @@ SECTIONS: dict[str, list[Keyword]] = {
                 "files, -1 derivatives that are zero, 0 none.", [Argument("which", "ipcntr", default=1)]),
         flag("jsonresult", "write_json", "Write the result at full precision to millepede.json."),
         flag("preciseresult", "write_precise", "Write millepede-precise.txt, a Parameter block at full precision."),
+        Keyword("weakmodes", "Write the k weakest modes to millepede-modes.txt, as `Constraint` blocks that hold them.",
+                [Argument("k", "weak_modes", required=True, limits=(0, 1000))]),
+        Keyword("saveequations", "Save the normal equations at the final values. Such a file can be listed wherever a "
+                "Mille file can.", text="file", off={"equations_file": INITIAL}),
         flag("histprint", "nhistp", "Also print the histograms."),
         Keyword("pullrange", "The range of the residual and pull histograms (initially automatic).",
                 [real("range", "prange", convert=rules.magnitude, required=True)]),
@@ -207,3 +222,11 @@ KEYWORDS = {
     for keyword in section
     for name in (keyword.name, *keyword.aliases)
 }
+
+
+def keyword_of(setting: str) -> str:
+    """The first keyword that sets this field of Settings."""
+    for keyword in KEYWORDS.values():
+        if setting in (*keyword.sets, *keyword.off, *(argument.target for argument in keyword.arguments)):
+            return keyword.name
+    return setting

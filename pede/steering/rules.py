@@ -5,9 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 
 from ..mpdef import MAX_LABEL, single
-from ..mpmod import Settings
-from ..mptext import refusal
+from ..mpmod import METHODS, Settings
+from ..mptext import quoted, refusal
 from .declaration import Values
+from .filenames import is_text_name
 
 
 def magnitude(value: float) -> float:
@@ -51,6 +52,13 @@ def threads(settings: Settings, values: Values) -> None:
     settings.mthrdr = values[1] or settings.mthrd
 
 
+def fix(settings: Settings, values: Values) -> None:
+    first, last, step = values
+    if last is not None and last < first:
+        raise refusal(f"`fix` has last = {last} below first = {first}. Give the lower label first.")
+    settings.fixed_ranges.append((first, last or first, step or 1))
+
+
 def errlabels(settings: Settings, values: Values) -> None:
     settings.lbmnrs += filter(None, values)
 
@@ -70,10 +78,20 @@ def mrestol(settings: Settings, values: Values) -> str | None:
     return None
 
 
+def equations_file(name: str) -> Path:
+    if not name:
+        raise refusal("`saveequations` needs a file name after it.")
+    if is_text_name(name):
+        raise refusal(f"a steering would read {quoted(name)} as text. Give the equations a name such as `run.sums`.")
+    return Path(name)
+
+
 def set_text(settings: Settings, keyword: str, text: str) -> None:
     """The keywords whose argument is the rest of the line, but for `method`."""
     if keyword == "checkpoint":
         settings.checkpoint = Path(text or "millepede.checkpoint")
+    elif keyword == "saveequations":
+        settings.equations_file = equations_file(text)
     elif text:
         settings.postprocessing = text
     else:
@@ -82,19 +100,20 @@ def set_text(settings: Settings, keyword: str, text: str) -> None:
 
 def finish_settings(settings: Settings) -> None:
     """The rules that depend on more than one keyword, whatever their order."""
-    name = settings.method.name
-    if name == "decomposition" and settings.icelim == 0:
+    method = settings.method
+    if method == METHODS["decomposition"] and settings.icelim == 0:
         settings.icelim = 1
         settings.notes.append("`withmultipliers` is ignored: method decomposition eliminates the constraints.")
-    elif name == "sparsePARDISO":
+    elif method == METHODS["sparsePARDISO"]:
         settings.icelim = 0
-    elif name != "unpackedLAPACK" and settings.icelim == 2:
+    elif method != METHODS["unpackedLAPACK"] and settings.icelim == 2:
         settings.icelim = 1
+    settings.true_minimum |= method.storage == "auto"
     settings.matrit = min(settings.matrit, settings.mitera)
     if settings.mxrec > 0 or settings.icheck > 1:
         settings.mthrdr = 1
     settings.lbmnrs = list(dict.fromkeys(settings.lbmnrs))
     if settings.msngpe > 0:
         settings.notes.append("The third number of `pairentries` has no effect: the matrix is in double precision.")
-    if settings.min_significance > 0 and name != "diagonalization":
-        settings.warnings.append(f"`suppressmodes` has no effect with method {name}; it needs diagonalization.")
+    if settings.min_significance > 0 and method != METHODS["diagonalization"]:
+        settings.warnings.append(f"`suppressmodes` has no effect with method {method.name}; it needs diagonalization.")

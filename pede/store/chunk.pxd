@@ -48,7 +48,7 @@ cdef extern from "chunk.h" nogil:
 
 cdef extern from "lanes.h" nogil:
     enum:
-        LEAST_SQUARES, HUBER, CAUCHY, EXTRA_BINS, CELL
+        LEAST_SQUARES, HUBER, CAUCHY, NOTHING, HUBER_GRADIENT, SQUARES, EXTRA_BINS, CELL
 
     double HUBER_H
 
@@ -85,8 +85,9 @@ cdef extern from "lanes.h" nogil:
         void (*fit)(const Pack*, int, Lanes*) noexcept nogil
         void (*solve)(const Pack*, Lanes*) noexcept nogil
         void (*score)(const Pack*, int, double, Lanes*) noexcept nogil
-        void (*gradient)(const Pack*, int, int, unsigned, Lanes*, double*) noexcept nogil
+        void (*gradient)(const Pack*, int, int, unsigned, const Lanes*, double*) noexcept nogil
         void (*weights)(const Pack*, int, const Lanes*, double*) noexcept nogil
+        void (*variances)(const Pack*, Lanes*) noexcept nogil
         void (*pulls)(const Pack*, Lanes*) noexcept nogil
         void (*tally)(const Pack*, const double*, int, const int32_t*, const Tally*, Moments*) noexcept nogil
 

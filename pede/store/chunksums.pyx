@@ -58,10 +58,14 @@ def total_moments(parts):
     return total
 
 
+def spectrum_centres():
+    """The chi2/ndf of each bin."""
+    return ((2 * np.arange(1 << (31 - DROPPED_BITS), dtype=np.uint32) + 1) << (DROPPED_BITS - 1)).view(np.float32)
+
+
 def chi2_quantile(spectrum, share):
     """The chi2/ndf below which this share of the records of full rank lies, to 3 %."""
-    place = np.searchsorted(np.cumsum(spectrum), share * spectrum.sum())
-    return float(np.array((2 * place + 1) << (DROPPED_BITS - 1), np.uint32).view(np.float32))
+    return float(spectrum_centres()[np.searchsorted(np.cumsum(spectrum), max(share * spectrum.sum(), 0.5))])
 
 
 cdef class ChunkSums:

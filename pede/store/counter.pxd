@@ -8,6 +8,7 @@ from .workarrays cimport WorkArrays
 
 cdef struct LabelCounts:
     int64_t entries, records, zeros
+    double peak  # the largest |derivative / sigma|. Unlike a sum, it does not depend on the order of the records.
     # Sums of a hash of each equation, or record, with the label: equal only for labels that always occur together
     uint64_t equation_signature, record_signature
 

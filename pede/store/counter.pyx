@@ -4,6 +4,7 @@
 
 import numpy as np
 
+from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
 
 from ..mpdef cimport LabelSlot, find_label
@@ -94,8 +95,10 @@ cdef class Counter(WorkArrays):
         cdef KnownLabel* label
         cdef uint64_t equation_hash = record_hash
         cdef int64_t e, i, negative = 0
+        cdef double inverse_sigma, size
         for e in range(count):
-            negative += real_of(&local, equations[e].sigma) < 0
+            inverse_sigma = 1 / real_of(&local, equations[e].sigma)
+            negative += inverse_sigma < 0
             equation_hash = (equation_hash ^ (equation_hash >> 29)) * 0x9E3779B97F4A7C15ULL
             for i in range(equations[e].sigma + 1, equations[e].end):
                 label = by_index + indices[i]
@@ -109,6 +112,9 @@ cdef class Counter(WorkArrays):
                         self.ids += 1
                 if real_of(&local, i) == 0:
                     label.counts.zeros += 1
+                size = fabs(real_of(&local, i) * inverse_sigma)
+                if size > label.counts.peak and size < 1e100:  # a sigma of 0 says nothing
+                    label.counts.peak = size
                 label.counts.entries += 1
                 label.counts.equation_signature += equation_hash
                 ids[0] = label.id

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algebra.cells import MAX_MODULE
+from ..algebra.sizes import MAX_MODULE
 from ..mpdalc import add_fields, cut_ranges
-from ..mpdef import Flags, Indices, Table
+from ..mpdef import Flags, Floats, Indices, Table
 from .counter import LABEL_COUNTS
 
 
@@ -30,7 +30,10 @@ class RecordCounts:
         by_label = np.zeros(len(labels), LABEL_COUNTS)
         spectra = np.zeros(max(len(part.spectra) for part in parts), parts[0].spectra.dtype)
         for part in parts:
-            add_fields(by_label, np.searchsorted(labels, part.labels), part.by_label)
+            rows = np.searchsorted(labels, part.labels)
+            peaks = np.maximum(by_label["peak"][rows], part.by_label["peak"])
+            add_fields(by_label, rows, part.by_label)
+            by_label["peak"][rows] = peaks
             add_fields(spectra, slice(len(part.spectra)), part.spectra)
         totals = {name: sum(part.totals[name] for part in parts) for name in parts[0].totals}
         maxima = {name: max(part.maxima[name] for part in parts) for name in parts[0].maxima}
@@ -41,6 +44,12 @@ class RecordCounts:
         signature = self.by_label["record_signature"][variable]
         runs = np.flatnonzero(np.concatenate([[True], signature[1:] != signature[:-1], [True]]))
         return np.append(cut_ranges(runs, MAX_MODULE), len(signature)).astype(np.int32)
+
+    def weights(self) -> Floats:
+        """For each label, about Σ (derivative/sigma)²; a typical value if there is no derivative."""
+        weights = self.by_label["peak"] ** 2 * self.by_label["entries"]
+        known = weights > 1e-200
+        return np.where(known, weights, np.exp(np.log(weights[known]).mean()) if known.any() else 1.0)
 
     def over(self, labels: Indices) -> RecordCounts:
         """With a row for each of `labels`, which rise and include the present ones."""

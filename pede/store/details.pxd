@@ -14,6 +14,7 @@ cdef struct MeasurementRow:
     double sigma
     double residual  # this and the following are NaN if the local fit failed
     double weight  # ω of the last local iteration
+    double unbiased, unbiased_sigma  # from the fit of the other measurements; NaN if those do not determine it
     double next_weight  # the ω that its residual would get
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport NAN, fabs
+from libc.math cimport NAN, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from .chunk cimport Lanes, Pack, real_at
@@ -11,6 +11,7 @@ from .lanes cimport Fits, first_label_of, record_of
 
 from ..mpdalc import offsets
 
+cdef double DETERMINED = 1e-6  # as for the pulls: with less left, a measurement alone determines its fit
 cdef RecordRow one_record
 cdef MeasurementRow one_measurement
 RECORD_ROW = np.asarray(<RecordRow[:1]>&one_record).dtype
@@ -31,6 +32,7 @@ cdef class Details:
     def __init__(self, labels, records, locals, lengths):
         self.labels = np.append(labels, 0).astype(np.int32)
         self.record_rows = self.by_record = np.zeros(records, RECORD_ROW)
+        self.by_record["fate"], self.by_record["chi2"] = <int>Fate.RANK_DEFICIT, np.nan  # damaged records stay so
         self.parameter_rows = self.parameters = np.full((records, locals), np.nan)
         self.first_rows = self.starts = offsets(np.zeros(records, np.int64) if lengths is None else lengths)
         self.measurement_rows = self.by_measurement = np.empty(self.starts[records], MEASUREMENT_ROW)
@@ -51,10 +53,12 @@ cdef class Details:
         cdef Lanes* work = fits.work
         cdef MeasurementRow* row
         cdef int64_t lane, e, record, at
+        cdef double left
         if not self.measurement_rows.shape[0]:
             return
         if pack.locals:
-            fits.kernels.weights(pack, kind, work, work.pull)
+            fits.kernels.variances(pack, work)
+            fits.kernels.weights(pack, kind, work, work.y)  # the local fits are done with y
         for lane in range(fits.count):
             record = record_of(fits, lane)
             for e in range(pack.equations):
@@ -62,7 +66,11 @@ cdef class Details:
                 row.label = self.labels[first_label_of(fits, lane, e)] if pack.has_globals[e] else 0
                 row.sigma = fabs(real_at(pack.sigmas, e * pack.lanes + fits.first + lane, pack.real_size))
                 row.sigma *= scales[not pack.has_globals[e]]
-                row.residual = row.weight = row.next_weight = NAN
-                if is_fitted(self.record_rows[record].fate):
-                    row.residual = work.z[at] / work.inverse_sigma[at]
-                    row.weight, row.next_weight = work.omega[at], work.pull[at]
+                row.residual = row.weight = row.next_weight = row.unbiased = row.unbiased_sigma = NAN
+                if not is_fitted(self.record_rows[record].fate):
+                    continue
+                row.residual, row.weight, row.next_weight = work.z[at] * row.sigma, work.omega[at], work.y[at]
+                # With v = x Γ⁻¹ xᵀ/σ², the fit without this measurement misses it by r/(1 − ω v), and has v/(1 − ω v)
+                left = 1 - row.weight * work.pull[at]
+                if left > DETERMINED:
+                    row.unbiased, row.unbiased_sigma = row.residual / left, row.sigma * sqrt(1 + work.pull[at] / left)

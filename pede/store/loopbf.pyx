@@ -14,6 +14,10 @@ of both q and p leaves C d = g for the step d of p. A record that passes the cut
 
     g += u GᵀW r        C += u (GᵀW G − B Γ⁻¹ Bᵀ)        B = GᵀW X
 
+W is that of the last local iteration in all of them, so that XᵀW r = 0 and g has no part along what the local
+parameters absorb. The Fortran's g takes fresh Huber weights from r instead; it is summed too, for its path. A matrix
+loop also sums the diagonal of GᵀW G, the scale against which an element of C is small.
+
 The local fits are in csrc/lanes_fit.h, the cuts in cuts.pyx, and the update of C in mupdat.pyx.
 """
 
@@ -26,7 +30,20 @@ from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.string cimport memset
 
 from ..mpdef cimport count_up
-from .chunk cimport CAUCHY, HUBER, LEAST_SQUARES, ChunkHead, Fitted, InstructionSet, Lanes, Pack, open_pack
+from .chunk cimport (
+    CAUCHY,
+    HUBER,
+    HUBER_GRADIENT,
+    LEAST_SQUARES,
+    NOTHING,
+    SQUARES,
+    ChunkHead,
+    Fitted,
+    InstructionSet,
+    Lanes,
+    Pack,
+    open_pack,
+)
 from .chunksums cimport ChunkSums, Sums, add_record
 from .cuts cimport Fate, Limits, Verdict, has_chi2, judge
 from .details cimport Details
@@ -44,13 +61,18 @@ cdef enum:
     APART = 16  # numbers between the arrays of two chunks, so that threads share no cache line
 
 
+cdef struct LabelSums:  # as the gradient kernel adds them
+    double gradient, second
+
+
 cdef struct Task:  # one chunk
     const ChunkHead* chunk
     int64_t number  # in the batch
     double weight
     int64_t first_record  # global records before the chunk's frame
     int32_t* indices  # by id
-    double* gradient
+    LabelSums* sums
+    LabelSums* squares
     int slot, next_pack
 
 
@@ -84,7 +106,8 @@ cdef class DataLoop(WorkArrays):
     cdef double scales[2]
     cdef const double[::1] values
     cdef bint observe_only
-    cdef double[::1] gradient
+    cdef double[::1] gradient, fortran_gradient, squares
+    cdef int second
     cdef int64_t[::1] unused_entries
     cdef Workspace* spaces
     cdef object request, lane_arrays
@@ -100,14 +123,15 @@ cdef class DataLoop(WorkArrays):
         self.totals = ChunkSums(len(request.weights), threads)
         self.update = None if matrix is None else MatrixUpdate(matrix, threads)
         self.exact_fraction = -1 if self.observer.fractions or details is not None else self.limits.dwcut or INFINITY
-        self.gradient = np.zeros(layout.ntgb + 1)
+        self.gradient, self.fortran_gradient, self.squares = np.zeros((3, layout.ntgb + 1))
+        self.second = HUBER_GRADIENT if self.iterations > 1 else NOTHING if matrix is None else SQUARES
         self.unused_entries = np.zeros(layout.ntgb + 1, np.int64)
         self.spaces = <Workspace*>self.array("spaces", threads * sizeof(Workspace))
         self.lane_arrays = [LaneArrays() for _ in range(threads)]
 
     def run(self, chunks, files, firsts):
         """Add a batch: for each chunk its file (from 0) and the records of that file before its frame."""
-        cdef Py_ssize_t count = len(chunks), i, id
+        cdef Py_ssize_t count = len(chunks), i
         cdef Task* tasks = self.make_tasks(chunks, files, firsts)
         self.make_room(tasks, count)
         self.totals.begin_batch(count)
@@ -118,8 +142,7 @@ cdef class DataLoop(WorkArrays):
                 self.advance(tasks + i, threadid())
         with nogil:  # in the order of the chunks, whichever thread took which
             for i in range(count):
-                for id in range(tasks[i].chunk.ids):
-                    self.gradient[tasks[i].indices[id]] += tasks[i].weight * tasks[i].gradient[id]
+                self.collect(tasks + i)
         self.totals.end_batch(files)
 
     def sums(self):
@@ -128,9 +151,20 @@ cdef class DataLoop(WorkArrays):
         ntgb, totals = self.layout.ntgb, self.totals
         bins, monitor = self.observer.filled()
         return LoopSums(
-            np.asarray(self.gradient)[:ntgb], np.asarray(self.unused_entries)[:ntgb], totals.by_file, totals.deficits,
-            totals.spectra.sum(axis=0), totals.extremes, bins, totals.moments, monitor,
+            np.asarray(self.gradient)[:ntgb], np.asarray(self.fortran_gradient)[:ntgb], np.asarray(self.squares)[:ntgb],
+            np.asarray(self.unused_entries)[:ntgb], totals.by_file, totals.deficits, totals.spectra.sum(axis=0),
+            totals.extremes, bins, totals.moments, monitor,
         )
+
+    cdef void collect(self, const Task* task) noexcept nogil:
+        cdef int32_t id, index
+        for id in range(task.chunk.ids):
+            index = task.indices[id]
+            self.gradient[index] += task.weight * task.sums[id].gradient
+            self.fortran_gradient[index] += task.weight * (
+                task.sums[id].second if self.second == HUBER_GRADIENT else task.sums[id].gradient)
+            if self.update is not None:
+                self.squares[index] += task.weight * task.squares[id].second
 
     cdef Task* make_tasks(self, chunks, files, firsts) except NULL:
         cdef const double[::1] weights = self.request.weights[files]
@@ -139,13 +173,16 @@ cdef class DataLoop(WorkArrays):
         cdef Task* tasks = <Task*>self.array("tasks", count * sizeof(Task))
         for i in range(count):
             tasks[i] = Task(<const ChunkHead*><uintptr_t>chunks[i].ctypes.data, i, weights[i], first_records[i], NULL,
-                            NULL, 0, 0)
+                            NULL, NULL, 0, 0)
             ids += tasks[i].chunk.ids + APART
         cdef int32_t* indices = <int32_t*>self.array("indices", ids * sizeof(int32_t))
-        cdef double* gradients = <double*>self.array("gradients", ids * sizeof(double))
+        cdef LabelSums* sums = <LabelSums*>self.array("sums", ids * sizeof(LabelSums))
+        cdef LabelSums* squares = sums
+        if self.update is not None and self.second != SQUARES:
+            squares = <LabelSums*>self.array("squares", ids * sizeof(LabelSums))
         for i in range(count):
             ids -= tasks[i].chunk.ids + APART
-            tasks[i].indices, tasks[i].gradient = indices + ids, gradients + ids
+            tasks[i].indices, tasks[i].sums, tasks[i].squares = indices + ids, sums + ids, squares + ids
         return tasks
 
     cdef make_room(self, const Task* tasks, Py_ssize_t count):
@@ -200,7 +237,9 @@ cdef class DataLoop(WorkArrays):
         cdef int id, index
         if task.next_pack == 0:
             self.layout.look_up(task.chunk, task.indices)
-            memset(task.gradient, 0, task.chunk.ids * sizeof(double))
+            memset(task.sums, 0, task.chunk.ids * sizeof(LabelSums))
+            if task.squares != task.sums:
+                memset(task.squares, 0, task.chunk.ids * sizeof(LabelSums))
             for id in range(task.chunk.ids):
                 space.values[id] = self.values[task.indices[id]]
             for id in range(task.chunk.ids if self.update is not None else 0):
@@ -259,9 +298,11 @@ cdef class DataLoop(WorkArrays):
     cdef void add_accepted(self, const Fits* fits, int slot, const Task* task, unsigned accepted) noexcept nogil:
         """Their share of g, and of C."""
         cdef int lane
-        if accepted:
-            fits.kernels.gradient(fits.pack, fits.first, weights_of(self.iterations), accepted, fits.work,
-                                  task.gradient)
+        if not accepted:
+            return
+        fits.kernels.gradient(fits.pack, fits.first, self.second, accepted, fits.work, &task.sums.gradient)
+        if task.squares != task.sums:
+            fits.kernels.gradient(fits.pack, fits.first, SQUARES, accepted, fits.work, &task.squares.gradient)
         for lane in range(fits.count if self.update is not None else 0):
             if accepted >> lane & 1:
                 self.update.add(slot, Fitted(fits.pack, fits.work, fits.kernels.width, fits.first, lane,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,15 @@ class Cuts:
     dwcut: float = 0.0
     dscerr: tuple[float, float] = (1.0, 1.0)
     cndlmx: float = 100.0
+
+    @classmethod
+    def final(cls, settings: Settings) -> Cuts:
+        """Those with which an iteration ends."""
+        return cls.of(settings, max(settings.lhuber, 1), 1.0 if settings.chirem else 0.0)
+
+    def opened(self, factor: float) -> Cuts:
+        """With least squares, since down-weighting would take a module that is far off for outliers."""
+        return replace(self, local_iterations=1, chicut=self.chicut * factor, chhuge=min(self.chhuge * factor, 1e30))
 
     @classmethod
     def of(cls, settings: Settings, local_iterations: int, chicut: float) -> Cuts:
@@ -60,6 +69,8 @@ class LoopRequest:
 @dataclass
 class LoopSums:
     gradient: Floats  # g, by total index
+    fortran_gradient: Floats  # the same with fresh Huber weights, which differs under down-weighting
+    squares: Floats  # the diagonal of GᵀW G, in a matrix loop
     unused_entries: Counts  # by total index: derivatives in records that were rejected or skipped
     by_file: Table  # FileSums; this and the other structs are in chunksums.pxd
     deficits: Counts  # rank-deficient records, by undetermined local index or, from the end, by Cause
@@ -70,7 +81,16 @@ class LoopSums:
     monitor: Indices
 
     def add(self, other: LoopSums) -> LoopSums:
-        for name in ("gradient", "unused_entries", "deficits", "chi2_spectrum", "bins", "monitor"):
+        for name in (
+            "gradient",
+            "fortran_gradient",
+            "squares",
+            "unused_entries",
+            "deficits",
+            "chi2_spectrum",
+            "bins",
+            "monitor",
+        ):
             np.add(getattr(self, name), getattr(other, name), out=getattr(self, name))
         add_fields(self.by_file, slice(None), other.by_file)
         self.extremes = best_extremes(np.vstack([self.extremes, other.extremes]))

@@ -1,4 +1,4 @@
-"""Data loops over `Records` outside a fit: for the public kernels, and for listings."""
+"""Data loops outside a fit: for residuals, listings and the public kernels."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from ..mpdalc import values_at
+from ..mpdalc import offsets, values_at
 from ..mpdef import Counts, Floats, Indices
 from ..mpmod import InputFile
 from ..records import Records
@@ -26,23 +26,24 @@ class StoredRecords:
         self.store = store
         self.counts = store.read().counts
         self.layout = Layout(self.counts.labels, np.ones(len(self.counts.labels), bool))
+        self.first_records = offsets(np.array([report.summary.records for report in store.reports.values()]))
         self.values = values_at(self.counts.labels, labels, values)
 
     def request(self, cuts: Cuts) -> LoopRequest:
-        return LoopRequest(self.values, cuts, np.ones(1), np.zeros(1, np.int64))
+        return LoopRequest(self.values, cuts, np.ones(len(self.store.files)), self.first_records[:-1])
 
     def details(self, cuts: Cuts, parameters: bool = False, measurements: bool = False) -> Details:
         """Fit and judge each record as a data loop does."""
-        records, nalcn = self.store.reports[0].summary.records, self.counts.maxima["locals"]
-        found = Details(
-            self.counts.labels, records, nalcn * parameters, self.store.lengths(0) if measurements else None
-        )
+        lengths = np.concatenate([self.store.lengths(file) for file in self.store.files]) if measurements else None
+        found = Details(self.counts.labels, self.first_records[-1], self.counts.maxima["locals"] * parameters, lengths)
         self.store.loop(self.layout, self.request(cuts), details=found)
         return found
 
 
 @contextmanager
-def stored(records: Records, labels: Counts | Indices, values: Floats, threads: int = 1) -> Iterator[StoredRecords]:
-    files, budget = {0: InputFile(records, "records")}, record_budget(None, memory_limit())
-    with closing(LocalStore(files, ReadOptions(threads), threads, budget)) as store:
+def stored(
+    source: Records | list[InputFile], labels: Counts | Indices, values: Floats, options: ReadOptions
+) -> Iterator[StoredRecords]:
+    files = dict(enumerate([InputFile(source, "records")] if isinstance(source, Records) else source))
+    with closing(LocalStore(files, options, options.threads, record_budget(None, memory_limit()))) as store:
         yield StoredRecords(store, labels, values)

@@ -16,9 +16,10 @@ from ...records.faults import FAULTS
 from ...records.memory import Measurements
 from ...records.reader import RecordReader
 from ...store.cuts import Cause, Fate, chi2_limit
-from ...store.inmemory import stored
 from ...store.lanes import HUBER_LIMIT
 from ...store.loopsums import Cuts
+from ...store.reading import ReadOptions
+from ...store.standalone import stored
 from ..fortran import f, free_double, free_single, g, i
 from .rereading import columns_of, fetch
 
@@ -38,7 +39,7 @@ def mpdebug_text(settings: Settings, state: State) -> str:
             with np.errstate(all="ignore"):
                 lines += record_lines(settings, state, trace, record, file)
         else:
-            lines.append(" This record is damaged and was skipped.")
+            lines.append(" This record is damaged and was skipped, or it is one of saved equations.")
         lines += [BLANK, f" {18 * '-'} End of printout for record{trace.record:12}", BLANK]
     return "".join(f"{line}\n" for line in lines)
 
@@ -91,7 +92,7 @@ def record_lines(settings: Settings, state: State, trace: TraceRequest, whole: R
 
 def fit_lines(settings: Settings, state: State, trace: TraceRequest, record: Records, values: Floats) -> Iterator[str]:
     """The data loop itself fits the record, and stops after each local iteration in turn."""
-    with stored(record, state.parameters.labels, trace.values) as held:
+    with stored(record, state.parameters.labels, trace.values, ReadOptions()) as held:
         numbers = range(1, trace.local_iterations + 1)
         steps = [held.details(Cuts.of(settings, number, trace.chicut), measurements=True) for number in numbers]
     count, nalc, earlier = len(values), held.counts.maxima["locals"], values
@@ -163,6 +164,8 @@ def debug_lines(settings: Settings) -> list[str]:
     lines: list[str] = []
     done, wanted = 0, min(settings.mdebug, settings.mxrec or settings.mdebug)
     for number, file in enumerate(settings.files, 1):
+        if file.equations:
+            continue
         with RecordReader(file.source, file.name, number, wanted - done) as reader:
             for frame in reader:
                 for record, fault in zip(*frame.unpacked(), strict=True):

@@ -27,6 +27,8 @@ def sound_part(frame: Frame) -> tuple[Counts, Records]:
 def frames_again(settings: Settings, state: State, file: int) -> Iterator[Frame]:
     """Those of one file, counted from 0, as far as it was read."""
     source, count = settings.files[file], state.files[file].records
+    if source.equations:
+        return
     with RecordReader(source.source, source.name, file + 1, count) as reader:
         yield from reader
     if reader.records != count:

@@ -1,0 +1,163 @@
+"""`estimateerrors`: the diagonal of the covariance V from random samples, for a matrix too large to invert.
+
+If y has the preconditioner M as its covariance, x = (M C)^(−1/2) y has V, and the Lanczos process gives that from products
+with C (E. Chow and Y. Saad, SIAM J. Sci. Comput. 36 (2014) A588). No record is needed. Two parts are taken exactly:
+
+    V = U Uᵀ + V′                        for any directions U with UᵀC U = 1, here the weakest modes
+    Var(xᵢ) = Fᵢᵢ + Var((x − F C x)ᵢ)    where F is the covariance of each cluster while all others stand still
+
+Only what is left of V′ in the second line comes from the samples.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from ..algebra.blas import product
+from ..algebra.blocks import Blocks
+from ..algebra.constraints import Constraints
+from ..algebra.inverse import Piece, inverse_root
+from ..algebra.sizes import SIDES
+from ..algebra.sparserows import Rows
+from ..algebra.subspace import Span, normalising
+from ..mpdef import Floats
+from ..resources import blas_threads
+from ..solvers.clusters import members_of
+from ..solvers.coupling import diagonal_block
+from ..solvers.iterative import Minres
+from ..solvers.preconditioner import Preconditioner
+from ..solvers.protocol import FREE, WholeSolver
+from .modes import SPARE, find_modes
+
+EXACT_MODES = 2 * SIDES - SPARE
+MODE_STEPS = 12  # rough modes serve as well: they only move variance from the samples to the exact part
+CHECK_EVERY = 4  # steps
+SETTLED = 0.01  # change of a sample over that many steps at which it is done; far below the statistical error
+KEPT_BYTES = 600 << 20  # of Lanczos vectors; beyond that they are computed a second time
+
+
+def estimate_errors(solver: WholeSolver, samples: int) -> None:
+    """Set the errors of the state, and say how good they are."""
+    assert isinstance(solver, Minres)
+    system, report, rounds = solver.system, solver.problem.report, -(-samples // SIDES)
+    with blas_threads(solver.problem.threads):
+        own = cluster_roots(solver)
+    exact = np.zeros(len(solver.gross))
+    for _, indices, root in own.pieces:
+        exact[indices] = np.einsum("ij,ij->j", root, root, dtype=float)
+    if system.preconditioner.exact or system.dimension <= 0:
+        report.state.parameters.set_errors(exact, solver.diagonal)
+        return
+
+    def unexplained(span: Span) -> Floats:
+        rest = span.vectors - own.transposed_times(own.times(span.images))
+        return np.asarray(np.einsum("ij,ij->i", rest, rest))
+
+    sampled, settled = np.zeros(len(exact)), True
+    with blas_threads(1):
+        modes = find_modes(solver, EXACT_MODES, 0.01, MODE_STEPS)[0].modes
+        modes = modes @ normalising(modes.vectors.T @ modes.images)
+        for number in range(rounds):
+            x, done = Sampler(solver, modes, number).samples()
+            sampled += unexplained(Span(x, system.times(x))) / (rounds * SIDES)
+            settled &= done
+            report.progress("errors", number + 1, rounds)
+    variances = exact + unexplained(modes) + sampled
+    variances[variances * solver.gross < 1e-16] = 0.0  # what the constraints determine
+    report.state.parameters.set_errors(variances, solver.diagonal)
+    shares = sampled[variances > 0] / variances[variances > 0]
+    report.state.error_accuracy = accuracy = float(np.sqrt(np.mean(shares**2) / (2 * rounds * SIDES)))
+    report.note(
+        f"The errors are estimates from {rounds * SIDES} random samples, good to {accuracy:.1%} rms. Four times the "
+        "samples on the `estimateerrors` line would halve that."
+    )
+    if not settled:
+        report.warn("The samples for the errors have not converged, so errors may be too small. Raise `mresmaxsteps`.")
+
+
+def cluster_roots(solver: Minres) -> Blocks:
+    """R with F = RᵀR. A cluster moves only in ways that keep all constraints."""
+    system, scales = solver.system, solver.weights() ** -0.5
+    size, preconditioner = len(scales), system.preconditioner
+    held = Rows.stacked([system.constraints.rows, system.gauge.rows], size).scaled(by_column=scales).transposed()
+
+    def roots() -> Iterator[Piece]:
+        for members in members_of(preconditioner.clusters) if isinstance(preconditioner, Preconditioner) else ():
+            indices = preconditioner.parameters(members)
+            block, part = (
+                diagonal_block(system.matrix, members) * scales[indices] * scales[indices, None],
+                held.take(indices),
+            )
+            rows = part.transposed()
+            rows = rows.take(np.flatnonzero(np.diff(rows.starts)))
+            across = Constraints(rows, np.zeros(len(rows)))
+            # With P the projection onto the allowed moves, F = P (P C P + 1 − P)⁻¹ P
+            allowed = across.project(np.eye(len(indices)))
+            within = product(allowed, product(block, allowed)) + np.eye(len(indices)) - allowed
+            root = inverse_root((within + within.T) / 2, np.full(len(indices), FREE))
+            factor = product(root.factor, allowed) * (root.excess.max(initial=0) <= 100)
+            factor[:, allowed.diagonal() < 1e-14] = 0.0
+            yield indices, indices, factor * scales[indices]
+
+    return Blocks(roots(), (size, size), solver.problem.threads)
+
+
+class Sampler:
+    """SIDES samples of V′. Each has its own Lanczos process for M C, whose vectors P are orthonormal under C."""
+
+    def __init__(self, solver: Minres, modes: Span, seed: int) -> None:
+        self.solver, self.system, self.modes = solver, solver.system, modes
+        self.start = self._across(self.system.project(self.system.preconditioner.samples(SIDES, 100 + seed)))
+
+    def _across(self, steps: Floats) -> Floats:
+        return np.asarray(steps - self.modes.vectors @ (self.modes.images.T @ steps))
+
+    def _lanczos(self) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Each vector, with the length that it had before scaling and its diagonal element of T."""
+        vector, before = self.start, 0.0 * self.start
+        while True:
+            image = self.system.times(vector)
+            beta = np.sqrt(np.maximum(np.einsum("ij,ij->j", vector, image), 1e-300))
+            vector, image = vector / beta, image / beta
+            following = self._across(self.system.precondition(image))
+            alpha = np.einsum("ij,ij->j", image, following)
+            yield vector, beta, alpha
+            vector, before = following - alpha * vector - beta * before, vector
+
+    def samples(self) -> tuple[Floats, bool]:
+        """x = P T^(−1/2) e₁ |y|, and whether that has settled."""
+        alphas, betas, kept = [], [], []
+        most, earlier = min(self.solver.problem.settings.max_steps, self.system.dimension), np.zeros((SIDES, 0))
+        for steps, (vector, beta, alpha) in enumerate(self._lanczos(), 1):
+            alphas.append(alpha)
+            betas.append(beta)
+            if steps * vector.size * 4 <= KEPT_BYTES:
+                kept.append(vector.astype(np.float32))
+            if steps % (CHECK_EVERY * (1 + steps // 100)) and steps < most:
+                continue
+            values, columns = self._eigen(np.array(alphas).T, np.array(betas).T)
+            weights = np.einsum("sij,sj->si", columns, columns[:, 0] * betas[0][:, None] * values**-0.5)
+            # Errors are dominated by the low end, so the change is measured under T⁻¹
+            change = weights - np.pad(earlier, [(0, 0), (0, steps - earlier.shape[1])])
+            sizes = [(np.einsum("sij,si->sj", columns, each) ** 2 / values).sum(axis=1) for each in (change, weights)]
+            # An isolated weak mode may still lie below all Ritz values; then the residual must show that none is left
+            residuals = np.abs(beta * np.einsum("sj,sj->s", columns[:, -1], columns[:, 0] / values)) * betas[0]
+            complete = (values[:, 0] <= 10 * self.solver.lowest) | (residuals**2 <= 0.01 * self.solver.lowest)
+            earlier = weights
+            if (settled := bool((complete & (sizes[0] <= SETTLED**2 * sizes[1])).all())) or steps >= most:
+                break
+        vectors = kept if len(kept) == steps else (vector for vector, _, _ in islice(self._lanczos(), steps))
+        x = sum((weight * vector for weight, vector in zip(weights.T, vectors, strict=True)), 0.0 * self.start)
+        return self.system.project(x), settled or steps >= self.system.dimension
+
+    @staticmethod
+    def _eigen(alphas: Floats, betas: Floats) -> tuple[Floats, Floats]:
+        """Of each T; its values are made positive, in case rounding or an indefinite matrix has not."""
+        steps = np.arange(alphas.shape[1])
+        tridiagonal = np.zeros((len(alphas), len(steps), len(steps)))
+        tridiagonal[:, steps, steps], tridiagonal[:, steps[1:], steps[:-1]] = alphas, betas[:, 1:]
+        values, columns = np.linalg.eigh(np.nan_to_num(tridiagonal))
+        return np.maximum(np.abs(values), 1e-300), columns

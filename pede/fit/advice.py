@@ -1,0 +1,51 @@
+"""Remedies that follow from the numbers of a fit: for our own warnings, and for the report on a run of the Fortran."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+LOW_RATIO, HIGH_RATIO = 0.895, 1.105  # the Fortran's range of a good chi2/ndf
+CORE_TOLERANCE = 0.15  # outliers that look like good records raise the typical chi2/ndf by up to this
+FAR_OFF = (
+    "If the start values are far off, use `method auto`, which opens the cuts, or `chisqcut 0 30`, which does not cut in "
+    "the first loop."
+)
+
+
+def is_off(ratio: float) -> bool:
+    return not LOW_RATIO <= ratio < HIGH_RATIO
+
+
+def blames_outliers(ratio: float, typical: float | None) -> bool:
+    """Whether chi2/ndf is high although that of the `typical` record is not."""
+    return ratio >= HIGH_RATIO and typical is not None and abs(typical - 1) <= CORE_TOLERANCE and ratio > 1.07 * typical
+
+
+def scaling(ratio: float, scales: Sequence[float]) -> str:
+    """The line that brings this chi2/ndf to 1, given the present `scaleerrors`."""
+    factors = dict.fromkeys(f"{math.sqrt(ratio) * scale:.3g}" for scale in scales)
+    return f"`scaleerrors {' '.join(factors)}`"
+
+
+def on_ratio(ratio: float, typical: float | None, scales: Sequence[float], robust: bool) -> str:
+    """For a chi2/ndf that is off. A `robust` fit has cuts or down-weighting already."""
+    if blames_outliers(ratio, typical):
+        remedy = "Look for noise hits" if robust else "Use `chisqcut 30 6` and `outlierdownweighting 4`"
+        return f"A typical record has {typical:.2f}, so the cause is outliers, not the sigmas. {remedy}."
+    best = typical if typical and not 0.9 < typical / (ratio or 1) < 1.1 and ratio > 1 and not robust else ratio
+    if robust and typical and ratio > 1:
+        best = min(ratio, 1.1 * typical) if typical < ratio else typical
+    return f"If the model is right, {scaling(best, scales)} brings it to 1." if best > 0 else ""
+
+
+def on_too_many_rejects(typical: float, scales: Sequence[float], at_start: bool) -> str:
+    """Before any step, a large chi2 says more about the alignment than about the sigmas."""
+    if not math.isfinite(typical):
+        return FAR_OFF
+    if typical <= 1 + 2 * CORE_TOLERANCE:
+        return f"A typical record has chi2/ndf = {typical:.3g}, so the others have outliers or cross modules that are far off. {FAR_OFF}"
+    sigmas = f"If the errors are too small, {scaling(typical, scales)} brings it to 1."
+    return " ".join(
+        [f"The typical chi2/ndf is {typical:.3g}.", *([FAR_OFF, sigmas] if at_start else [sigmas, FAR_OFF])]
+    )

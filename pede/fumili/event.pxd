@@ -1,17 +1,4 @@
-# The state of one fit, and the objective  Φ = cost + ½ T Σ (cᵣ − tᵣ)² / σᵣ²  (the paper's eq. 11).
-
-from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, isfinite
-
-
-cdef extern from *:
-    """
-    /* Loops here run over a handful of parameters: setting up vectors or calling memcpy costs more than they do. */
-    #if defined(__GNUC__) && !defined(__clang__)
-    #pragma GCC optimize("no-tree-vectorize", "no-tree-loop-distribute-patterns", "no-peel-loops", "no-math-errno")
-    #endif
-    """
-
+# The state of one fit.
 
 cdef enum Status:  # the numbers that users see; outcome.py words them
     RUNNING = -9
@@ -91,35 +78,6 @@ cdef struct Scratch:
     double* saved  # [m + k] a step and its multipliers
 
 
-cdef inline double clip(double value, double low, double high) noexcept nogil:
-    return low if value < low else high if value > high else value
-
-
-cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexcept nogil:
-    cdef double total = 0
-    cdef Py_ssize_t i
-    for i in range(size):
-        total += a[i] * b[i]
-    return total
-
-
-cdef inline void add_multiple(double* target, double factor, const double* source, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        target[i] += factor * source[i]
-
-
-cdef inline void copy(double* target, const double* source, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        target[i] = source[i]
-
-
-cdef inline bint all_finite(const double* values, Py_ssize_t size) noexcept nogil:
-    """Also false if the squares overflow."""
-    return isfinite(dot(values, values, size))
-
-
 cdef inline double residual(const Event* e, const double* values, Py_ssize_t j) noexcept nogil:
     """∂cost/∂fⱼ. With 1 for a term −ln pⱼ, the formulas for chi2 give the gradient and Z of the likelihood."""
     return 1.0 if e.likelihood else values[j]
@@ -130,56 +88,9 @@ cdef inline double* normal(const Event* e, Py_ssize_t r) noexcept nogil:
     return e.jacobian + (e.n + r) * e.m
 
 
-cdef inline double column_norm(const Event* e, const double* jacobian, Py_ssize_t i) noexcept nogil:
-    """Zᵢᵢ of the n terms."""
-    cdef double total = 0
-    cdef Py_ssize_t j
-    for j in range(e.n):
-        total += jacobian[j * e.m + i] ** 2
-    return total
-
-
-cdef inline double excess(const Event* e, Py_ssize_t r, double value) noexcept nogil:
-    """cᵣ − tᵣ with the best slack variable tᵣ."""
-    return value - clip(value, e.lower[e.m + r], e.upper[e.m + r])
-
-
-cdef inline double violation(const Event* e, const double* values) noexcept nogil:
-    """Σ (cᵣ − tᵣ)² / σᵣ²"""
-    cdef double total = 0
-    cdef Py_ssize_t r
-    for r in range(e.k):
-        total += e.weights[r] * excess(e, r, values[e.n + r]) ** 2
-    return total
-
-
-cdef inline double reduction(const Event* e, const double* values) noexcept nogil:
-    """Φ(x) − Φ(values), term by term to keep its digits."""
-    cdef double total = 0
-    cdef Py_ssize_t j
-    for j in range(e.n):
-        total += (e.values[j] - values[j]) * (residual(e, e.values, j) + residual(e, values, j))
-    return 0.5 * (total + e.penalty * (violation(e, e.values) - violation(e, values)))
-
-
-cdef inline double rounding_error(const Event* e, Py_ssize_t j) noexcept nogil:
-    """Of model value j, which may be a small difference of terms as large as xᵢ ∂fⱼ/∂xᵢ."""
-    cdef double size = fabs(e.values[j])
-    cdef Py_ssize_t i
-    for i in range(e.m):
-        size += fabs(e.jacobian[j * e.m + i] * e.x[i])
-    return 4 * DBL_EPSILON * size
-
-
-cdef inline double objective_noise(const Event* e) noexcept nogil:
-    """The rounding error of Φ."""
-    cdef double total = 0, error, miss
-    cdef Py_ssize_t j, r
-    for j in range(e.n):
-        total += fabs(residual(e, e.values, j)) * rounding_error(e, j)
-    for r in range(e.k):
-        miss = fabs(excess(e, r, e.values[e.n + r]))
-        if miss > 0:
-            error = rounding_error(e, e.n + r)
-            total += e.penalty * e.weights[r] * (miss + error) * error
-    return total
+cdef double column_norm(const Event* e, const double* jacobian, Py_ssize_t i) noexcept nogil
+cdef double excess(const Event* e, Py_ssize_t r, double value) noexcept nogil
+cdef double violation(const Event* e, const double* values) noexcept nogil
+cdef double reduction(const Event* e, const double* values) noexcept nogil
+cdef double rounding_error(const Event* e, Py_ssize_t j) noexcept nogil
+cdef double objective_noise(const Event* e) noexcept nogil

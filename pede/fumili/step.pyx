@@ -1,3 +1,4 @@
+# distutils: extra_compile_args = -O1
 """Many independent fits, each advanced by one step at a time. A single fit is a batch of one."""
 
 import numpy as np

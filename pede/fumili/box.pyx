@@ -48,7 +48,7 @@ cdef void adapt_box(Event* e) noexcept nogil:
     copy(e.last_step, e.step, e.m)
 
 
-cdef bint shorten_blind_sides(Event* e, const double* jacobian) noexcept nogil:
+cdef bint shorten_insensitive_sides(Event* e, const double* jacobian) noexcept nogil:
     """Did a parameter run to where the model no longer feels it, as in exp(−xt)? There is no way back from there."""
     cdef Py_ssize_t i
     cdef bint found = False

@@ -68,10 +68,10 @@ cdef bint factor_face(
             add_free_part(e, s, normal(e, r), gap(e, s, values, r), e.penalty * e.weights[r])
             for i in range(m):
                 s.norms[i] += e.weights[r] * normal(e, r)[i] ** 2
-    for i in range(m if e.toll > 0 else 0):
+    for i in range(m if e.damping > 0 else 0):
         memset(s.row, 0, m * sizeof(double))
         s.row[i] = 1
-        add_free_part(e, s, s.row, s.point[i], e.toll / e.box[i] ** 2)
+        add_free_part(e, s, s.row, s.point[i], e.damping / e.box[i] ** 2)
     if curved:
         add_secants(e, s, 1)
     for i in range(m):
@@ -125,7 +125,7 @@ cdef inline void find_gradient(
     for i in range(m):
         pivot = unit_row(triangle, m, i, s.row)
         add_multiple(s.gradient, pivot * (s.row[m] + dot(s.row, s.point, m)), s.row, m)
-        s.gradient[i] += e.toll * s.point[i] / e.box[i] ** 2
+        s.gradient[i] += e.damping * s.point[i] / e.box[i] ** 2
     for r in range(e.k):
         if e.side[m + r]:
             s.gradient[m + r] = -e.penalty * e.weights[r] * gap(e, s, values, r)
@@ -135,7 +135,7 @@ cdef inline void find_gradient(
         add_multiple(s.gradient, u[m] * dot(u, s.point, m), u, m)
 
 
-cdef inline Py_ssize_t most_eager(
+cdef inline Py_ssize_t best_to_release(
     const Event* e, Scratch* s, const double* triangle, const double* values, bint curved
 ) noexcept nogil:
     """The fixed variable that gains most by leaving its limit, or -1."""
@@ -171,7 +171,7 @@ cdef bint find_step(
                 s.low[blocker] = s.high[blocker] = left  # rounding released it; do not go round in circles
             released = -1
             continue
-        released = most_eager(e, s, triangle, values, curved)
+        released = best_to_release(e, s, triangle, values, curved)
         if released < 0:
             break
         e.side[released], left = 0, s.point[released]

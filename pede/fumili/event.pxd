@@ -40,7 +40,7 @@ cdef struct Event:
     double* last_step  # [m]
     double* box  # [m] half the sides
     double* first_box  # [m]
-    double toll  # a step in the box also pays  ½ toll Σ (dᵢ/boxᵢ)²
+    double damping  # a step in the box also minimises  ½ damping Σ (dᵢ/boxᵢ)²
 
     double* weights  # [k] 1 / σᵣ²
     double* path  # [3, m] the minima for the last three values of T
@@ -57,11 +57,11 @@ cdef struct Event:
     double predicted, ratio  # the fall of Φ that the step promises, and the share of it that came true
     double noise  # the rounding error of Φ
     double distance, least_distance  # to the minimum, in σ
-    int idle  # trials since the last measurable progress
+    int stalls  # trials since the last measurable progress
     int corrections  # of the present step
     bint met_nan  # since the last measurable progress
     Phase phase
-    Status status, verdict  # the verdict becomes the status after the last evaluation
+    Status status, pending_status  # the second becomes the first after the last evaluation
 
 
 cdef struct Scratch:

@@ -5,7 +5,7 @@ there, and if it wants to move, `accept` is handed the derivatives too.
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy, memset
 
-from .box cimport adapt_box, box_share, shorten_blind_sides, shrink_box, start_box
+from .box cimport adapt_box, box_share, shorten_insensitive_sides, shrink_box, start_box
 from .boxstep cimport factor_face, factor_terms, find_step
 from .event cimport Event, Phase, Scratch, Status, column_norm, excess, objective_noise, reduction, violation
 from .penalty cimport extrapolate, predicted_violation, record_stage, reweigh, start_penalty, violation_noise
@@ -15,7 +15,7 @@ from .vectors cimport all_finite, clip, dot
 
 
 cdef enum:
-    MAX_IDLE = 4  # trials in a row that bring nothing measurable
+    MAX_STALLS = 4  # trials in a row that bring nothing measurable
     MAX_CORRECTIONS = 2
     MAX_STAGES = 16  # of T
 
@@ -71,7 +71,7 @@ cdef inline void finish(Event* e, Scratch* s) noexcept nogil:
     memset(s.point, 0, (e.m + e.k) * sizeof(double))
     e.penalty = 1e12
     factor_face(e, s, e.triangle, e.values, False)
-    e.penalty, e.status = penalty, e.verdict
+    e.penalty, e.status = penalty, e.pending_status
     for i in range(e.m):
         if not e.side[i] and s.face[i * (e.m + 2)] == 0:
             e.status, e.covariance[i * (e.m + 1)] = Status.SINGULAR, INFINITY
@@ -84,7 +84,7 @@ cdef inline void raise_penalty(Event* e) noexcept nogil:
         e.status = Status.NOT_FINITE if e.met_nan else Status.INFEASIBLE
     else:
         e.penalty *= 10
-        e.phase, e.idle, e.least_distance = Phase.SEARCHING, 0, INFINITY
+        e.phase, e.stalls, e.least_distance = Phase.SEARCHING, 0, INFINITY
 
 
 cdef inline bint is_last_stage(Event* e, Scratch* s) noexcept nogil:
@@ -110,7 +110,7 @@ cdef inline bint plan_stage(Event* e, Scratch* s) noexcept nogil:
     # Extrapolation needs minima that are much finer than the moves between them.
     cdef double tolerance = e.eps * sigma_scale(e) * (1e-3 if e.k else 1), plain
     cdef bint curved
-    e.toll = 0
+    e.damping = 0
     curved = find_step(e, s, e.triangle, e.values, False, False)
     e.distance = plain = step_length(e)
     if e.curved:
@@ -118,19 +118,19 @@ cdef inline bint plan_stage(Event* e, Scratch* s) noexcept nogil:
         e.distance = step_length(e)
     e.noise = objective_noise(e)
     if e.distance < 0.9 * e.least_distance:
-        e.least_distance, e.idle = e.distance, 0
+        e.least_distance, e.stalls = e.distance, 0
     if e.distance <= tolerance and plain <= 10 * tolerance:
-        e.verdict = Status.CONVERGED
+        e.pending_status = Status.CONVERGED
         return True
-    if e.idle >= MAX_IDLE:
-        e.verdict = Status.ROUNDING
+    if e.stalls >= MAX_STALLS:
+        e.pending_status = Status.ROUNDING
         if e.distance <= max(1e-3 * scatter(e), sqrt(2 * e.noise)):
             return True
         e.status = why_stuck(e)
     if not (all_finite(e.step, e.m) and box_share(e) <= 1):
         curved = find_step(e, s, e.triangle, e.values, True, e.curved)
         # Left alone, poorly determined parameters would run to the corners of the box for next to no gain.
-        e.toll = 0.003 * max(predicted_reduction(e, e.triangle, e.values, curved), 0) / e.m
+        e.damping = 0.003 * max(predicted_reduction(e, e.triangle, e.values, curved), 0) / e.m
         curved = find_step(e, s, e.triangle, e.values, True, curved)
     e.predicted, e.corrections = predicted_reduction(e, e.triangle, e.values, curved), 0
     return False
@@ -163,7 +163,7 @@ cdef inline void reject(Event* e, Scratch* s, bint met_nan) noexcept nogil:
         raise_penalty(e)
     else:
         shrink_box(e, 0.25)
-        e.idle += e.predicted <= e.noise
+        e.stalls += e.predicted <= e.noise
     plan(e, s)
 
 
@@ -242,14 +242,14 @@ cdef void accept(Event* e, Scratch* s, const double* values, const double* jacob
         reject(e, s, True)
         return
     if e.phase == Phase.SEARCHING:
-        if shorten_blind_sides(e, jacobian):
+        if shorten_insensitive_sides(e, jacobian):
             plan(e, s)
             return
         if reduction(e, values) > e.noise:
             learn_curvature(e, s, values, jacobian)
-            e.idle, e.met_nan = 0, False
+            e.stalls, e.met_nan = 0, False
         else:
-            e.idle += 1
+            e.stalls += 1
         adapt_box(e)
     move_to_trial(e, s, values, jacobian)
     if e.phase == Phase.FINISHING:

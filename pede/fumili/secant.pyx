@@ -1,7 +1,7 @@
 """The second derivatives that Z leaves out,  S = Σ rⱼ ∇²fⱼ + Σ λᵣ ∇²cᵣ,  learnt from the steps taken.
 
 Without them a large residual or a strongly curved constraint makes Gauss-Newton crawl or swing.
-S is a sum of symmetric rank-one updates, and is used only while it has foretold the last step.
+S is a sum of symmetric rank-one updates, and is used only while it has predicted the last step.
 """
 
 from libc.math cimport fabs
@@ -43,16 +43,16 @@ cdef void learn_curvature(Event* e, Scratch* s, const double* values, const doub
     cdef Py_ssize_t j, m = e.m
     cdef double* y = s.row
     cdef double* u
-    cdef double seen, rest, foretold = secant_curvature(e, e.step)
+    cdef double seen, rest, expected = secant_curvature(e, e.step)
     missing_gradient(e, values, jacobian, y)
     seen = dot(y, e.step, m)
-    e.curved = fabs(seen - foretold) < fabs(seen) and fabs(seen) > 0.01 * squared_length(e.triangle, m, e.step)
-    if e.secant_count == 2 * m + 2 or fabs(seen - foretold) > 2 * fabs(seen):
-        e.secant_count, foretold = 0, 0
+    e.curved = fabs(seen - expected) < fabs(seen) and fabs(seen) > 0.01 * squared_length(e.triangle, m, e.step)
+    if e.secant_count == 2 * m + 2 or fabs(seen - expected) > 2 * fabs(seen):
+        e.secant_count, expected = 0, 0
     for j in range(e.secant_count):
         u = e.secants + j * (m + 1)
         add_multiple(y, -u[m] * dot(u, e.step, m), u, m)
-    rest = seen - foretold
+    rest = seen - expected
     if fabs(rest) > 1e-4 * fabs(seen):
         # S += (y − Sd)(y − Sd)ᵀ / (y − Sd)·d
         y[m] = 1 / rest

@@ -1,6 +1,6 @@
 # The state of one fit.
 
-cdef enum Status:  # the numbers that users see; outcome.py words them
+cpdef enum Status:  # the numbers that users see; outcome.py words them
     RUNNING = -9
     BAD_START = -5
     NOT_FINITE = -4

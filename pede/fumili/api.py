@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from .arguments import Caller, Options, parse_bounds, parse_constraints
+from .arguments import Caller, Options, parse_bounds, parse_callback, parse_constraints
 from .driver import fit
 from .model import real_array
-from .outcome import single_result
+from .outcome import only_event, single_result
 
 Function = Callable[..., ArrayLike]
 AnyConstraint: TypeAlias = LinearConstraint | NonlinearConstraint | Mapping[str, Any]
@@ -26,7 +26,14 @@ def least_squares(
     constraints: AnyConstraint | Sequence[AnyConstraint] = (),
     *,
     objective: Literal["chi2", "nll"] = "chi2",
-    eps: float = 0.01,
+    eps: float | None = None,
+    xtol: float | None = None,
+    ftol: float | None = None,
+    gtol: float | None = None,
+    x_scale: ArrayLike | Literal["jac"] | None = None,
+    loss: Function | str = "linear",
+    f_scale: float = 1.0,
+    callback: Callable[..., Any] | None = None,
     max_nfev: int | None = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
@@ -46,9 +53,19 @@ def least_squares(
     constraints
         `LinearConstraint`, `NonlinearConstraint` or a dict as for `scipy.optimize.minimize`, or a list of them.
     objective
-        With "nll", `fun` returns −ln p for each independent observation, and their sum is minimised.
+        With "nll", `fun` returns the terms of −ln L, and their sum is minimised. `cov` comes from its Hessian.
     eps
-        The fit stops when the step is below `eps` standard deviations.
+        The fit stops when the step is below `eps` standard deviations. By default 0.01, or off if one of the next
+        three is given.
+    xtol, ftol, gtol
+        SciPy's limits on the step, on the relative fall of the cost and on the gradient. Any one stops the fit.
+    x_scale
+        The characteristic scale of each parameter, or "jac". It shapes the first box on the step.
+    loss, f_scale
+        SciPy's robust losses: "linear", "soft_l1", "huber", "cauchy", "arctan" or a function, and their scale.
+    callback
+        Called after each step, as ``callback(intermediate_result)`` if that is the name of its parameter, and else
+        as ``callback(x)``. It may raise `StopIteration`.
     max_nfev
         The most calls of `fun`, not counting those for derivatives. By default 200 (m + 2).
 
@@ -77,7 +94,18 @@ def least_squares(
     >>> fit.x.round(4)
     array([2.])
     """
-    options = Options(objective, eps, max_nfev)
+    options = Options(
+        objective=objective,
+        eps=eps,
+        xtol=xtol,
+        ftol=ftol,
+        gtol=gtol,
+        x_scale=x_scale,
+        loss=loss,
+        f_scale=f_scale,
+        callback=parse_callback(callback, only_event),
+        max_nfev=max_nfev,
+    )
     start = np.atleast_1d(real_array(x0, "x0"))
     if start.ndim != 1 or not start.size or not np.isfinite(start).all():
         raise ValueError(f"x0 must be a vector of one or more finite numbers, not {start}")
@@ -100,7 +128,14 @@ def least_squares_batch(
     constraints: AnyConstraint | Sequence[AnyConstraint] = (),
     *,
     objective: Literal["chi2", "nll"] = "chi2",
-    eps: float = 0.01,
+    eps: float | None = None,
+    xtol: float | None = None,
+    ftol: float | None = None,
+    gtol: float | None = None,
+    x_scale: ArrayLike | Literal["jac"] | None = None,
+    loss: Function | str = "linear",
+    f_scale: float = 1.0,
+    callback: Callable[..., Any] | None = None,
     max_nfev: int | None = None,
     args: Sequence[ArrayLike] = (),
     threads: int = 1,
@@ -116,8 +151,10 @@ def least_squares_batch(
         Shape (events, m).
     bounds, constraints
         The functions of a constraint are called like `fun`, with `args`. Limits may have a row for each event.
-    objective, eps, max_nfev
-        As for `least_squares`; they apply to each event.
+    objective, eps, xtol, ftol, gtol, x_scale, loss, f_scale, max_nfev
+        As for `least_squares`; they apply to each event. `x_scale` may have a row for each.
+    callback
+        Gets the state of all events. `StopIteration` ends those that still run.
     args
         Arrays with the events along their first axis.
     threads
@@ -144,7 +181,19 @@ def least_squares_batch(
     array([[ 0.6,  0.8],
            [ 0.8, -0.6]])
     """
-    options = Options(objective, eps, max_nfev, threads)
+    options = Options(
+        objective=objective,
+        eps=eps,
+        xtol=xtol,
+        ftol=ftol,
+        gtol=gtol,
+        x_scale=x_scale,
+        loss=loss,
+        f_scale=f_scale,
+        callback=parse_callback(callback, lambda state: state),
+        max_nfev=max_nfev,
+        threads=threads,
+    )
     start = real_array(x0, "x0")
     if start.ndim != 2 or not start.shape[1]:
         raise ValueError(f"x0 must have shape (events, parameters), not {start.shape}")

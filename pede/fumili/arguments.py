@@ -2,37 +2,95 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from ..mpdef import Floats
+from .loss import LOSSES, Loss
 from .model import Part, Vectorised, real_array
 
 NUMERICAL = ("2-point", "3-point", "cs")
 OBJECTIVES = ("chi2", "nll")
+DEFAULT_EPS = 0.01  # the paper's
+LEAST_EPS = 1e-12  # about where rounding ends a fit anyway
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     objective: str
-    eps: float
+    eps: float | None
+    xtol: float | None
+    ftol: float | None
+    gtol: float | None
+    x_scale: Any
+    loss: Any
+    f_scale: float
+    callback: Callable[[OptimizeResult], Any] | None
     max_nfev: int | None
     threads: int = 1
 
     def __post_init__(self) -> None:
         if self.objective not in OBJECTIVES:
             raise ValueError(f"objective must be 'chi2' or 'nll', not {self.objective!r}")
-        if not (isinstance(self.eps, Real) and 0 < self.eps < math.inf):
-            raise ValueError(f"eps must be a positive number, not {self.eps!r}")
+        for name, value in (("eps", 1 if self.eps is None else self.eps), ("f_scale", self.f_scale)):
+            if not (isinstance(value, Real) and 0 < value < math.inf):
+                raise ValueError(f"{name} must be a positive number, not {value!r}")
+        for name, limit in self.scipy_tolerances().items():
+            if not (isinstance(limit, Real) and 0 <= float(limit) < math.inf):
+                raise ValueError(f"{name} must be None or a number that is not negative, not {limit!r}")
         for name, count in (("max_nfev", 1 if self.max_nfev is None else self.max_nfev), ("threads", self.threads)):
             if not (isinstance(count, Integral) and count >= 1):
                 raise ValueError(f"{name} must be a positive integer, not {count!r}")
+        if not (callable(self.loss) or (isinstance(self.loss, str) and self.loss in ("linear", *LOSSES))):
+            raise ValueError(f"loss must be callable or one of {('linear', *LOSSES)}, not {self.loss!r}")
+        if self.loss != "linear" and self.objective == "nll":
+            raise ValueError("loss applies to residuals; with objective 'nll', put the outliers into the density")
+
+    def scipy_tolerances(self) -> dict[str, Any]:
+        given = {"xtol": self.xtol, "ftol": self.ftol, "gtol": self.gtol}
+        return {name: limit for name, limit in given.items() if limit is not None}
+
+    def tolerances(self) -> dict[str, float]:
+        """Whoever gives one of SciPy's tolerances does not want the default of eps to stop the fit before it."""
+        given = self.scipy_tolerances()
+        return {"eps": self.eps or (LEAST_EPS if given else DEFAULT_EPS), "xtol": 0, "ftol": 0, "gtol": 0, **given}
+
+    def robust_loss(self) -> Loss | None:
+        if self.loss == "linear":
+            return None
+        return Loss(self.loss if callable(self.loss) else LOSSES[self.loss], self.f_scale)
+
+    def scales(self, shape: tuple[int, ...]) -> Floats | None:
+        """`x_scale` for each event and parameter; NaN stands for "jac"."""
+        if self.x_scale is None:
+            return None
+        if isinstance(self.x_scale, str) and self.x_scale == "jac":
+            return np.full(shape, np.nan)
+        with suppress(ValueError):
+            scales = np.broadcast_to(real_array(self.x_scale, "x_scale"), shape)
+            if np.all((scales > 0) & (scales < np.inf)):
+                return scales
+        raise ValueError(f"x_scale must be 'jac', or one or {shape[1]} positive numbers, not {self.x_scale!r}")
+
+
+def parse_callback(callback: Any, view: Callable[[OptimizeResult], OptimizeResult]) -> Callable[..., Any] | None:
+    """As in SciPy, the name of its parameter says whether it wants the `view` of the state or only x."""
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+    with suppress(ValueError):  # some built-in functions have no signature
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            return lambda state: callback(intermediate_result=view(state))
+    return lambda state: callback(view(state).x)
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,31 @@ cdef double box_share(const Event* e) noexcept nogil:
     return share
 
 
+cdef inline void scale_box(Event* e) noexcept nogil:
+    """As in SciPy's dogbox: a cube in x / x_scale that reaches from x to zero."""
+    cdef Py_ssize_t i
+    cdef double radius = 0
+    for i in range(e.m):
+        e.box[i] = e.x_scale[i] if e.x_scale[i] > 0 else 1 / sqrt(e.norms[i]) if e.norms[i] > 0 else 1
+        radius = max(radius, fabs(e.x[i]) / e.box[i])
+    for i in range(e.m):
+        e.box[i] *= radius if radius > 0 else 1
+
+
+cdef double explaining_change(const Event* e, Py_ssize_t i, double scatter) noexcept nogil:
+    """The change of parameter i that would move the terms by as much as they scatter."""
+    return scatter * sqrt(e.n / e.norms[i])
+
+
 cdef void start_box(Event* e, double scatter) noexcept nogil:
     """A side goes by the size of its parameter or, near zero, by the change that could explain the residuals."""
     cdef Py_ssize_t i
-    for i in range(e.m):
-        e.box[i] = e.first_box[i] = max(0.4 * fabs(e.x[i]), min(0.4, scatter * sqrt(e.n / e.norms[i])))
+    if e.x_scale != NULL:
+        scale_box(e)
+    else:
+        for i in range(e.m):
+            e.box[i] = max(0.4 * fabs(e.x[i]), min(0.4, explaining_change(e, i, scatter)))
+    copy(e.first_box, e.box, e.m)
 
 
 cdef void shrink_box(Event* e, double share_of_step) noexcept nogil:

@@ -35,7 +35,7 @@ cdef inline double gap(const Event* e, const Scratch* s, const double* values, P
     return values[e.n + r] - s.point[e.m + r] + dot(normal(e, r), s.point, e.m)
 
 
-cdef inline bint add_secants(const Event* e, Scratch* s, double sign) noexcept nogil:
+cdef bint add_secants(const Event* e, Scratch* s, double sign) noexcept nogil:
     cdef Py_ssize_t j
     cdef const double* u
     for j in range(e.secant_count):
@@ -49,17 +49,18 @@ cdef inline void start_face(const Event* e, Scratch* s, const double* triangle) 
     """The triangle of the terms about s.point, without the fixed parameters."""
     cdef Py_ssize_t i, m = e.m
     memcpy(s.face, triangle, m * (m + 1) * sizeof(double))
-    for i in range(m):
-        s.face[i * (m + 1) + m] += row_times(triangle, m, i, s.point)
+    if dot(s.point, s.point, m) != 0:  # most faces are the first of their step
+        for i in range(m):
+            s.face[i * (m + 1) + m] += row_times(triangle, m, i, s.point)
     for i in range(m):
         if e.side[i]:
             drop(s.face, m, i, s.row)
 
 
-cdef bint factor_face(
+cdef void build_face(
     const Event* e, Scratch* s, const double* triangle, const double* values, bint curved
 ) noexcept nogil:
-    """Factor the problem of the free parameters about s.point. False if S leaves it without a minimum."""
+    """Factor the problem of the free parameters about s.point, but for the negative part of S."""
     cdef Py_ssize_t i, r, m = e.m
     start_face(e, s, triangle)
     copy(s.norms, e.norms, m)
@@ -74,9 +75,17 @@ cdef bint factor_face(
         add_free_part(e, s, s.row, s.point[i], e.damping / e.box[i] ** 2)
     if curved:
         add_secants(e, s, 1)
-    for i in range(m):
-        if 0 < s.face[i * (m + 2)] <= e.rank_tolerance ** 2 * s.norms[i]:
-            drop(s.face, m, i, s.row)  # it depends on those before it, so it stays where it is
+
+
+cdef inline bint factor_face(
+    const Event* e, Scratch* s, const double* triangle, const double* values, bint curved
+) noexcept nogil:
+    """False if S leaves the face without a minimum."""
+    cdef Py_ssize_t i
+    build_face(e, s, triangle, values, curved)
+    for i in range(e.m):
+        if 0 < s.face[i * (e.m + 2)] <= e.rank_tolerance ** 2 * s.norms[i]:
+            drop(s.face, e.m, i, s.row)  # it depends on those before it, so it stays where it is
     return not curved or add_secants(e, s, -1)
 
 

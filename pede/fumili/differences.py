@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..mpdef import EPSILON, Counts, Floats
+from ..mpdef import EPSILON, Counts, Flags, Floats
 
 STEP = EPSILON ** (1 / 3)  # balances truncation and rounding if the model varies on the scale of the parameter
 LOPSIDED = 0.618  # equal steps to both sides would hide odd bends, and coarse rounding, from the second difference
 SMOOTH = 1e-4  # a second difference above this share of the first asks for another step
+USABLE = 0.1  # above this share the first difference is no slope at all
+RUNG, RUNGS = 20, 3  # the longest step is 5 % of the parameter
 RANK_TOLERANCE = 1e-8  # the error of these derivatives, with a margin
 
 
@@ -25,6 +27,7 @@ class Differences:
     values: Floats
     lower: Floats
     upper: Floats
+    precision: Floats  # its relative rounding error, as far as that is known
 
     def jacobian(self) -> Floats:
         """Steps are relative to the parameters; where that proves too fine or too coarse, others are tried."""
@@ -34,22 +37,43 @@ class Differences:
         slopes, bends = zip(*(self.column(i, everyone, steps[:, i]) for i in range(m)), strict=True)
         jacobian = np.stack(slopes, axis=2)
         # A value may be the small difference of terms as large as xᵢ ∂f/∂xᵢ.
-        noise = 1e4 * EPSILON * (np.abs(self.values) + np.nansum(np.abs(jacobian * self.x[:, None]), axis=2)).max(1)
+        sizes = (np.abs(self.values) + np.nansum(np.abs(jacobian * self.x[:, None]), axis=2)).max(axis=1)
+        noise = np.maximum(1e4 * EPSILON, self.precision) * sizes
         for i in np.flatnonzero((self.lower < self.upper).any(axis=0)).tolist():
-            step, bend = steps[:, i], bends[i]
-            best = roughness(slopes[i], bend + noise, step)
-            for other, worthwhile in (
-                (np.minimum(1e3 * step, STEP), step < 1e-3 * STEP),
-                (np.full(count, STEP), step < STEP),
-                (1e-3 * step, ~(bend <= noise)),
-            ):
-                rows = np.flatnonzero(worthwhile & (best > SMOOTH))
-                if rows.size:
-                    slope, other_bend = self.column(i, rows, other[rows])
-                    rough = roughness(slope, other_bend + noise[rows], other[rows])
-                    better = rough < best[rows]
-                    jacobian[rows[better], :, i], best[rows[better]] = slope[better], rough[better]
+            self.refine(i, jacobian[:, :, i], steps[:, i], bends[i], noise)
         return jacobian
+
+    def refine(self, i: int, slopes: Floats, step: Floats, bend: Floats, noise: Floats) -> None:
+        """Replace the `slopes` along parameter i where another step makes the model look smoother."""
+        best, used = roughness(slopes, bend + noise, step), step.copy()
+
+        def attempt(other: Floats, worthwhile: Flags, limit: float = np.inf, finer: bool = False) -> Flags:
+            rows, improved = np.flatnonzero(worthwhile), np.zeros_like(worthwhile)
+            if rows.size:
+                slope, other_bend = self.column(i, rows, other[rows])
+                rough = roughness(slope, other_bend + noise[rows], other[rows])
+                better = rough < np.minimum(best[rows], limit)
+                if finer:  # a part of the model that is in float32 may have stopped moving, which looks smooth too
+                    change = np.abs(slope - slopes[rows]).max(axis=1) / np.abs(slopes[rows]).max(axis=1)
+                    better &= ~((best[rows] < USABLE) & (change > 10 * best[rows]))
+                rows = rows[better]
+                slopes[rows], best[rows], used[rows], improved[rows] = slope[better], rough[better], other[rows], True
+            return improved
+
+        if not (best > SMOOTH).any():
+            return
+        # The parameter may be small by chance.
+        attempt(np.minimum(1e3 * step, STEP), (step < 1e-3 * STEP) & (best > SMOOTH))
+        attempt(np.full(len(step), STEP), (step < STEP) & (best > SMOOTH))
+        # The model may round coarsely, as in float32. Longer steps then look smoother, until its curvature shows.
+        longer, climbing = used.copy(), best > SMOOTH
+        for _ in range(RUNGS):
+            longer = RUNG * np.where(best < USABLE, longer, np.maximum(longer, STEP))
+            # Where the true slope is zero, the error of a long step would pass for it, but for the limit.
+            improved = attempt(longer, climbing, limit=USABLE)
+            climbing &= (improved | (best >= USABLE)) & (best > SMOOTH / 10)
+        # It may have a feature much narrower than the parameter is large.
+        attempt(1e-3 * step, ~(bend <= noise) & (best > SMOOTH) & (used == step), finer=True)
 
     def column(self, i: int, rows: Counts, step: Floats) -> tuple[Floats, Floats]:
         """The slopes of the parabolas through three points along parameter i, and the largest second difference."""

@@ -2,6 +2,8 @@
 
 cpdef enum Status:  # the numbers that users see; outcome.py words them
     RUNNING = -9
+    STOPPED = -7
+    NOT_A_MINIMUM = -6
     BAD_START = -5
     NOT_FINITE = -4
     INFEASIBLE = -3
@@ -10,6 +12,7 @@ cpdef enum Status:  # the numbers that users see; outcome.py words them
     OUT_OF_CALLS = 0
     CONVERGED = 1
     ROUNDING = 2
+    TOLERANCE = 3
 
 
 cdef enum Phase:
@@ -18,12 +21,27 @@ cdef enum Phase:
     FINISHING  # the trial point is the answer, unless the model objects to it
 
 
+cdef enum Precision:
+    ASSUMED  # to be that of float64
+    DOUBTED  # a step failed whose gain float32 would not show
+    MEASURED
+
+
+cdef struct Tolerances:  # 0 turns one off
+    double eps, xtol, ftol, gtol
+
+
 cdef struct Event:
     # The model has n terms, then k constraints, as functions of m parameters.
     Py_ssize_t n, k, m
     bint likelihood
-    double eps
+    bint newton  # Z + S is the Hessian of the likelihood, which the driver supplies
+    const Tolerances* tolerances
+    double eps  # the loosest of them at x, in σ
     double rank_tolerance  # a column is dependent if no more than this share of its length is its own
+
+    double term_precision, constraint_precision  # the relative rounding errors of the model
+    Precision precision
 
     double* x  # [m] the last point accepted
     double* values  # [n + k] the model there
@@ -35,11 +53,12 @@ cdef struct Event:
     signed char* side  # [m + k] -1 or 1: fixed at its lower or upper limit; 0: free
 
     double* trial  # [m] where the model is wanted next
-    double* step  # [m], and directly behind it
+    double* step  # [m]
     double* multipliers  # [k] as the step predicts them
     double* last_step  # [m]
     double* box  # [m] half the sides
     double* first_box  # [m]
+    const double* x_scale  # [m] or NULL; NaN asks for 1 / √Zᵢᵢ
     double damping  # a step in the box also minimises  ½ damping Σ (dᵢ/boxᵢ)²
 
     double* weights  # [k] 1 / σᵣ²
@@ -54,7 +73,7 @@ cdef struct Event:
 
     double* covariance  # [m, m]
     double first_scale  # the scatter of the residuals at the start, at most 1
-    double predicted, ratio  # the fall of Φ that the step promises, and the share of it that came true
+    double predicted, gain, ratio  # the fall of Φ that the step promises, the true one, and its share
     double noise  # the rounding error of Φ
     double distance, least_distance  # to the minimum, in σ
     int stalls  # trials since the last measurable progress

@@ -1,6 +1,5 @@
 """The objective  Φ = cost + ½ T Σ (cᵣ − tᵣ)² / σᵣ²  (the paper's eq. 11), and its rounding error."""
 
-from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
 from .vectors cimport clip
@@ -44,7 +43,7 @@ cdef double rounding_error(const Event* e, Py_ssize_t j) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(e.m):
         size += fabs(e.jacobian[j * e.m + i] * e.x[i])
-    return 4 * DBL_EPSILON * size
+    return 4 * (e.term_precision if j < e.n else e.constraint_precision) * size
 
 
 cdef double objective_noise(const Event* e) noexcept nogil:

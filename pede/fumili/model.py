@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..mpdef import Counts, Floats
+from ..mpdef import EPSILON, Counts, Floats
 from .differences import Differences
 
 # Takes the points (events, m) and the numbers of those events.
@@ -36,6 +36,8 @@ class Part:
     jac: Vectorised | None
     batched: bool
     size: int = 0  # values per event, known after the first call
+    bounded: bool = field(init=False)  # whether any parameter has a bound
+    precision: Floats = field(init=False)  # the relative rounding error, for each event
 
     def values(self, x: Floats, events: Counts) -> Floats:
         result = real_array(self.fun(x.copy(), events), f"the result of {self.name}")
@@ -50,9 +52,15 @@ class Part:
             raise self.shape_error(self.name, found, len(x), self.size or "n > 0")
         return result
 
-    def derivatives(self, x: Floats, events: Counts, values: Floats, lower: Floats, upper: Floats) -> Floats:
+    def derivatives(self, x: Floats, events: Counts, values: Floats | None, lower: Floats, upper: Floats) -> Floats:
+        def numerical(rows: Counts | slice) -> Floats:
+            points, which = x[rows], events[rows]
+            there = self.values(points, which) if values is None else values[rows]
+            limits = lower[which], upper[which]
+            return Differences(self.values, which, points, there, *limits, self.precision[which]).jacobian()
+
         if self.jac is None:
-            return Differences(self.values, events, x, values, lower[events], upper[events]).jacobian()
+            return numerical(slice(None))
         name = f"the Jacobian of {self.name}"
         result = real_array(self.jac(x.copy(), events), name)
         shape = (len(x), self.size, x.shape[1])
@@ -60,7 +68,16 @@ class Part:
         # Axes of length 1 may be left out.
         if [size for size in result.shape if size != 1] != [size for size in expected if size != 1]:
             raise self.shape_error(name, result.shape, *shape)
-        return result.reshape(shape)
+        result = result.reshape(shape)
+        if self.bounded and not np.isfinite(result.sum()):
+            # On a bound a formula may fail, as that for the slope of √x does, where the model is sound.
+            on_bound = (x == lower[events]) | (x == upper[events])
+            failed = on_bound[:, None] & ~np.isfinite(result)
+            rows = np.flatnonzero(failed.any(axis=(1, 2)))
+            if rows.size:
+                result = result.copy()
+                result[rows] = np.where(failed[rows], numerical(rows), result[rows])
+        return result
 
     def shape_error(self, name: str, found: tuple[int, ...], count: int, *sizes: int | str) -> ValueError:
         expected = ", ".join(map(str, (count, *sizes) if self.batched else sizes))
@@ -76,14 +93,29 @@ class Model:
     lower: Floats  # the bounds, (events, m)
     upper: Floats
 
+    def __post_init__(self) -> None:
+        bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        for part in self.parts:
+            part.bounded, part.precision = bounded, np.full(len(self.lower), EPSILON)
+
+    def precision(self, events: Counts) -> tuple[Floats, Floats]:
+        """Of the terms, and of the coarsest constraint."""
+        found = np.array([part.precision[events] for part in self.parts])
+        return found[0], found[1:].max(axis=0, initial=EPSILON)
+
     def values(self, x: Floats, events: Counts) -> Floats:
         return np.ascontiguousarray(np.hstack([part.values(x, events) for part in self.parts]))
 
-    def jacobian(self, x: Floats, events: Counts, values: Floats) -> Floats:
-        jacobian = np.empty((*values.shape, x.shape[1]))
+    def columns(self) -> Iterator[tuple[Part, slice]]:
+        """Each part, and its place among the values."""
         first = 0
         for part in self.parts:
-            rows = slice(first, first + part.size)
-            jacobian[:, rows] = part.derivatives(x, events, values[:, rows], self.lower, self.upper)
-            first = rows.stop
+            yield part, slice(first, first + part.size)
+            first += part.size
+
+    def jacobian(self, x: Floats, events: Counts, values: Floats | None = None) -> Floats:
+        jacobian = np.empty((len(x), sum(part.size for part in self.parts), x.shape[1]))
+        for part, own in self.columns():
+            known = None if values is None else values[:, own]
+            jacobian[:, own] = part.derivatives(x, events, known, self.lower, self.upper)
         return jacobian

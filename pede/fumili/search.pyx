@@ -2,16 +2,32 @@
 there, and if it wants to move, `accept` is handed the derivatives too.
 """
 
-from libc.math cimport INFINITY, sqrt
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
+from libc.math cimport INFINITY, fabs, fmax, sqrt
 from libc.string cimport memcpy, memset
 
 from .box cimport adapt_box, box_share, shorten_insensitive_sides, shrink_box, start_box
-from .boxstep cimport factor_face, factor_terms, find_step
-from .event cimport Event, Phase, Scratch, Status, column_norm, excess, objective_noise, reduction, violation
+from .boxstep cimport factor_terms, find_step
+from .covariance cimport finish
+from .event cimport (
+    Event,
+    Phase,
+    Precision,
+    Scratch,
+    Status,
+    Tolerances,
+    column_norm,
+    excess,
+    normal,
+    objective_noise,
+    reduction,
+    residual,
+    violation,
+)
 from .penalty cimport extrapolate, predicted_violation, record_stage, reweigh, start_penalty, violation_noise
 from .secant cimport learn_curvature, secant_curvature
-from .triangle cimport invert, row_times, squared_length
-from .vectors cimport all_finite, clip, dot
+from .triangle cimport add_row, clear, row_times, squared_length
+from .vectors cimport all_finite, clip, copy, dot
 
 
 cdef enum:
@@ -20,7 +36,7 @@ cdef enum:
     MAX_STAGES = 16  # of T
 
 
-cdef inline double scatter(const Event* e) noexcept nogil:
+cdef double scatter(const Event* e) noexcept nogil:
     """The root mean square of the residuals: about 1 if they were divided by their errors."""
     return 1.0 if e.likelihood else sqrt(dot(e.values, e.values, e.n) / e.n)
 
@@ -64,19 +80,37 @@ cdef inline void set_trial(Event* e) noexcept nogil:
             e.trial[i] = clip(e.x[i] + e.step[i], e.lower[i], e.upper[i])
 
 
-cdef inline void finish(Event* e, Scratch* s) noexcept nogil:
-    """The covariance is Z⁻¹ of the free parameters, with the active constraints as good as exact."""
-    cdef Py_ssize_t i
-    cdef double penalty = e.penalty
-    memset(s.point, 0, (e.m + e.k) * sizeof(double))
-    e.penalty = 1e12
-    factor_face(e, s, e.triangle, e.values, False)
-    e.penalty, e.status = penalty, e.pending_status
+cdef inline double free_gradient(const Event* e) noexcept nogil:
+    """The largest |∂Φ/∂xᵢ| of the parameters that no bound holds."""
+    cdef Py_ssize_t i, j, r
+    cdef double slope, largest = 0
     for i in range(e.m):
-        if not e.side[i] and s.face[i * (e.m + 2)] == 0:
-            e.status, e.covariance[i * (e.m + 1)] = Status.SINGULAR, INFINITY
-    if e.status != Status.SINGULAR:
-        invert(s.face, e.m, e.covariance, s.row)
+        slope = 0
+        for j in range(e.n):
+            slope += residual(e, e.values, j) * e.jacobian[j * e.m + i]
+        for r in range(e.k):
+            slope += e.multipliers[r] * normal(e, r)[i]
+        if e.x[i] != (e.lower[i] if slope > 0 else e.upper[i]):
+            largest = max(largest, fabs(slope))
+    return largest
+
+
+cdef inline double loosest_tolerance(const Event* e) noexcept nogil:
+    """In σ. The step, the gradient and the root of the fall of the cost all shrink like e.distance."""
+    cdef const Tolerances* given = e.tolerances
+    cdef double cost = 0, allowed = 0
+    cdef Py_ssize_t j
+    if given.xtol > 0:
+        allowed = e.distance * given.xtol * (given.xtol + sqrt(dot(e.x, e.x, e.m))) / sqrt(dot(e.step, e.step, e.m))
+    if given.gtol > 0:
+        allowed = fmax(allowed, e.distance * given.gtol / free_gradient(e))
+    if given.ftol > 0:
+        for j in range(e.n):
+            cost += e.values[j] if e.likelihood else 0.5 * e.values[j] ** 2
+        allowed = fmax(allowed, sqrt(2 * given.ftol * fabs(cost)))
+    allowed /= sigma_scale(e)
+    # The constraints are met to e.eps, and these tolerances say nothing about them.
+    return fmax(given.eps, min(allowed, 0.01) if e.k and allowed > 0 else allowed)
 
 
 cdef inline void raise_penalty(Event* e) noexcept nogil:
@@ -108,7 +142,7 @@ cdef inline Status why_stuck(const Event* e) noexcept nogil:
 cdef inline bint plan_stage(Event* e, Scratch* s) noexcept nogil:
     """Choose the next trial point for the present T. True if that is the minimum."""
     # Extrapolation needs minima that are much finer than the moves between them.
-    cdef double tolerance = e.eps * sigma_scale(e) * (1e-3 if e.k else 1), plain
+    cdef double unit = sigma_scale(e) * (1e-3 if e.k else 1), plain
     cdef bint curved
     e.damping = 0
     curved = find_step(e, s, e.triangle, e.values, False, False)
@@ -116,12 +150,16 @@ cdef inline bint plan_stage(Event* e, Scratch* s) noexcept nogil:
     if e.curved:
         curved = find_step(e, s, e.triangle, e.values, False, True)
         e.distance = step_length(e)
-    e.noise = objective_noise(e)
+    if e.tolerances.xtol + e.tolerances.ftol + e.tolerances.gtol > 0:
+        e.eps = loosest_tolerance(e)
     if e.distance < 0.9 * e.least_distance:
         e.least_distance, e.stalls = e.distance, 0
-    if e.distance <= tolerance and plain <= 10 * tolerance:
-        e.pending_status = Status.CONVERGED
+    if e.distance <= e.eps * unit and plain <= 10 * e.eps * unit:
+        e.pending_status = Status.TOLERANCE if e.eps > e.tolerances.eps else Status.CONVERGED
+        if e.k == 0:
+            e.noise = objective_noise(e)  # to judge the last step
         return True
+    e.noise = objective_noise(e)
     if e.stalls >= MAX_STALLS:
         e.pending_status = Status.ROUNDING
         if e.distance <= max(1e-3 * scatter(e), sqrt(2 * e.noise)):
@@ -136,7 +174,7 @@ cdef inline bint plan_stage(Event* e, Scratch* s) noexcept nogil:
     return False
 
 
-cdef inline void plan(Event* e, Scratch* s) noexcept nogil:
+cdef void plan(Event* e, Scratch* s) noexcept nogil:
     cdef bint at_minimum
     while e.status == Status.RUNNING:
         at_minimum = plan_stage(e, s)
@@ -155,8 +193,11 @@ cdef inline void plan(Event* e, Scratch* s) noexcept nogil:
 cdef inline void reject(Event* e, Scratch* s, bint met_nan) noexcept nogil:
     """Stay at x, and try again with a smaller box or, if the extrapolation was no good, a larger T."""
     e.met_nan |= met_nan
+    if e.precision == Precision.ASSUMED and e.phase != Phase.STARTING and not met_nan:
+        if e.predicted <= e.noise * (FLT_EPSILON / DBL_EPSILON) or e.phase == Phase.FINISHING:
+            e.precision = Precision.DOUBTED
     if e.phase == Phase.STARTING:
-        e.status = Status.BAD_START
+        e.status = Status.NOT_FINITE if e.newton else Status.BAD_START
     elif e.phase == Phase.FINISHING and e.k == 0:
         finish(e, s)
     elif e.phase == Phase.FINISHING:
@@ -175,14 +216,18 @@ cdef inline bint correct_step(Event* e, Scratch* s, const double* values) noexce
         s.shifted[j] = values[j] - dot(e.jacobian + j * e.m, e.step, e.m)
     if e.likelihood:
         memcpy(s.shifted, e.values, e.n * sizeof(double))
-    memcpy(s.saved, e.step, (e.m + e.k) * sizeof(double))
-    factor_terms(e, s.shifted, s.shifted_triangle, s.row)
+        copy(s.shifted_triangle, e.triangle, e.m * (e.m + 1))
+    else:
+        factor_terms(e, s.shifted, s.shifted_triangle, s.row)
+    copy(s.saved, e.step, e.m)
+    copy(s.saved + e.m, e.multipliers, e.k)
     curved = find_step(e, s, s.shifted_triangle, s.shifted, True, e.curved)
     if reduction(e, s.shifted) + predicted_reduction(e, s.shifted_triangle, s.shifted, curved) > 0.75 * e.predicted:
         e.corrections += 1
         set_trial(e)
         return True
-    memcpy(e.step, s.saved, (e.m + e.k) * sizeof(double))
+    copy(e.step, s.saved, e.m)
+    copy(e.multipliers, s.saved + e.m, e.k)
     return False
 
 
@@ -207,8 +252,9 @@ cdef bint judge(Event* e, Scratch* s, const double* values) noexcept nogil:
         reject(e, s, True)
         return False
     if e.phase == Phase.SEARCHING:
+        e.gain = reduction(e, values)
         # The noise lets steps through whose gain the objective is too coarse to show.
-        e.ratio = (reduction(e, values) + e.noise) / (max(e.predicted, 0) + e.noise)
+        e.ratio = (e.gain + e.noise) / (max(e.predicted, 0) + e.noise)
         if e.ratio < 0.5 and e.corrections < MAX_CORRECTIONS and correct_step(e, s, values):
             return False
         good = e.ratio > 0.01
@@ -227,31 +273,80 @@ cdef inline void start(Event* e) noexcept nogil:
     e.phase, e.least_distance = Phase.SEARCHING, INFINITY
 
 
-cdef inline void move_to_trial(Event* e, Scratch* s, const double* values, const double* jacobian) noexcept nogil:
+cdef void restart(Event* e) noexcept nogil:
+    """Go on from x by Newton's method."""
+    if not (e.status > 0 or e.status == Status.SINGULAR):
+        memset(e.multipliers, 0, e.k * sizeof(double))
+    copy(e.trial, e.x, e.m)
+    memset(e.last_step, 0, e.m * sizeof(double))
+    e.phase, e.status, e.newton, e.met_nan = Phase.STARTING, Status.RUNNING, True, False
+    e.stages = e.fresh_stages = e.reweighings = e.stalls = 0
+
+
+cdef void take_precision(Event* e, Scratch* s, double terms, double constraints) noexcept nogil:
+    cdef bint coarser = terms > e.term_precision or constraints > e.constraint_precision
+    e.precision, e.term_precision, e.constraint_precision = Precision.MEASURED, terms, constraints
+    if coarser and e.phase == Phase.SEARCHING:
+        if not e.newton:
+            e.secant_count, e.curved = 0, False  # S may have learnt the rounding
+        e.stalls = 0
+        plan(e, s)
+
+
+cdef void take_jacobian(Event* e, Scratch* s) noexcept nogil:
+    """Z = JᵀJ"""
     cdef Py_ssize_t i
-    memcpy(e.x, e.trial, e.m * sizeof(double))
-    memcpy(e.values, values, (e.n + e.k) * sizeof(double))
-    memcpy(e.jacobian, jacobian, (e.n + e.k) * e.m * sizeof(double))
-    factor_terms(e, values, e.triangle, s.row)
+    factor_terms(e, e.values, e.triangle, s.row)
     for i in range(e.m):
-        e.norms[i] = column_norm(e, jacobian, i)
+        e.norms[i] = column_norm(e, e.jacobian, i)
 
 
-cdef void accept(Event* e, Scratch* s, const double* values, const double* jacobian) noexcept nogil:
-    if not all_finite(jacobian, (e.n + e.k) * e.m):
+cdef inline void take_hessian(Event* e, Scratch* s, const Hessian* hessian) noexcept nogil:
+    """Z = Σ |w| u uᵀ, and S takes the negative part away twice: constraints may yet leave a minimum."""
+    cdef Py_ssize_t i, j, m = e.m
+    cdef double* secant
+    clear(e.triangle, m)
+    memset(e.norms, 0, m * sizeof(double))
+    e.secant_count = 0
+    for j in range(m):
+        copy(s.row, hessian.axes + j * m, m)
+        for i in range(m):
+            e.norms[i] += s.row[i] ** 2
+        if hessian.curvatures[j] < 0:
+            secant = e.secants + e.secant_count * (m + 1)
+            copy(secant, s.row, m)
+            secant[m] = 2 * hessian.curvatures[j]
+            e.secant_count += 1
+        s.row[m] = hessian.slopes[j] / fabs(hessian.curvatures[j])
+        add_row(e.triangle, m, s.row, fabs(hessian.curvatures[j]))
+    e.curved = e.secant_count > 0
+
+
+cdef bint accept(
+    Event* e, Scratch* s, const double* values, const double* jacobian, const Hessian* hessian
+) noexcept nogil:
+    """Move to the trial point unless its derivatives object, and return whether x is there. `hessian` is for Newton."""
+    if not all_finite(jacobian, (e.n + e.k) * e.m) or (e.newton and not all_finite(hessian.curvatures, e.m)):
         reject(e, s, True)
-        return
+        return False
     if e.phase == Phase.SEARCHING:
-        if shorten_insensitive_sides(e, jacobian):
+        if not e.newton and shorten_insensitive_sides(e, jacobian):
             plan(e, s)
-            return
-        if reduction(e, values) > e.noise:
-            learn_curvature(e, s, values, jacobian)
+            return False
+        if e.gain > e.noise:
+            if not e.newton:
+                learn_curvature(e, s, values, jacobian)
             e.stalls, e.met_nan = 0, False
         else:
             e.stalls += 1
         adapt_box(e)
-    move_to_trial(e, s, values, jacobian)
+    copy(e.x, e.trial, e.m)
+    memcpy(e.values, values, (e.n + e.k) * sizeof(double))
+    memcpy(e.jacobian, jacobian, (e.n + e.k) * e.m * sizeof(double))
+    if e.newton:
+        take_hessian(e, s, hessian)
+    else:
+        take_jacobian(e, s)
     if e.phase == Phase.FINISHING:
         finish(e, s)
     elif e.phase == Phase.STARTING:
@@ -259,3 +354,4 @@ cdef void accept(Event* e, Scratch* s, const double* values, const double* jacob
     else:
         reweigh(e)
     plan(e, s)
+    return True

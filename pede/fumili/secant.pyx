@@ -32,6 +32,8 @@ cdef inline void missing_gradient(
     for j in range(e.n + e.k):
         row = jacobian + j * m
         factor = residual(e, values, j) if j < e.n else e.multipliers[j - e.n]
+        if factor == 0:  # an inactive constraint
+            continue
         for i in range(m):
             y[i] += factor * (row[i] - e.jacobian[j * m + i])
         if e.likelihood and j < e.n:

@@ -4,11 +4,14 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
+from libc.float cimport DBL_EPSILON
 from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free
 
-from .event cimport Event, Phase, Scratch, Status
-from .search cimport accept, judge
+from .box cimport explaining_change
+from .covariance cimport finish
+from .event cimport Event, Phase, Precision, Scratch, Status, Tolerances
+from .search cimport Hessian, accept, judge, plan, restart, scatter, take_jacobian, take_precision
 
 
 cdef inline double* take(double** rest, Py_ssize_t size) noexcept:
@@ -24,15 +27,18 @@ cdef double* first_of(array) except? NULL:
 cdef class Fits:
     """The states of the fits. `lower` and `upper` hold the limits of the parameters, then of the constraints."""
 
-    cdef readonly object x, trial, values, jacobian, covariance, path
-    cdef object lower, upper, side, event_memory, scratch_memory
+    cdef readonly object x, trial, values, jacobian, covariance, path, multipliers
+    cdef object lower, upper, side, x_scale, event_memory, scratch_memory
+    cdef Tolerances tolerances
     cdef Event* events
     cdef Scratch* scratch
     cdef Py_ssize_t count, n, k, m
     cdef int threads
 
-    def __cinit__(self, x0, lower, upper, Py_ssize_t terms, bint likelihood, double eps, double rank_tolerance,
-                  int threads):
+    def __cinit__(self, x0, lower, upper, Py_ssize_t terms, bint likelihood, Tolerances tolerances, x_scale,
+                  double rank_tolerance, int threads):
+        self.tolerances = tolerances
+        self.x_scale = None if x_scale is None else np.array(x_scale, float, order="C")
         self.x, self.trial = np.array(x0, float, order="C"), np.array(x0, float, order="C")
         self.count, self.m = self.x.shape
         self.n, self.k, self.threads = terms, lower.shape[1] - self.m, threads
@@ -48,18 +54,21 @@ cdef class Fits:
         self.scratch = <Scratch*>calloc(threads, sizeof(Scratch))
         if self.events == NULL or self.scratch == NULL:
             raise MemoryError
-        self.lay_out_events(likelihood, eps, rank_tolerance)
+        self.lay_out_events(likelihood, rank_tolerance)
         self.lay_out_scratch()
 
     def __dealloc__(self):
         free(self.events)
         free(self.scratch)
 
-    cdef lay_out_events(self, bint likelihood, double eps, double rank_tolerance):
+    cdef lay_out_events(self, bint likelihood, double rank_tolerance):
         cdef Py_ssize_t i, n = self.n, k = self.k, m = self.m
         cdef signed char[:, ::1] side = self.side
         cdef Event* e
-        self.event_memory = np.zeros((self.count, (3 * m + 2) * (m + 1) + 5 * m + 2 * k))
+        self.event_memory = np.zeros((self.count, (3 * m + 2) * (m + 1) + 5 * m + k))
+        self.multipliers = np.zeros((self.count, k))
+        cdef double* multipliers = first_of(self.multipliers)
+        cdef double* x_scale = NULL if self.x_scale is None else first_of(self.x_scale)
         cdef double* rest = first_of(self.event_memory)
         cdef double* x = first_of(self.x)
         cdef double* trial = first_of(self.trial)
@@ -71,15 +80,17 @@ cdef class Fits:
         cdef double* path = first_of(self.path)
         for i in range(self.count):
             e = self.events + i
-            e.n, e.k, e.m, e.likelihood, e.eps, e.rank_tolerance = n, k, m, likelihood, eps, rank_tolerance
+            e.n, e.k, e.m, e.likelihood, e.rank_tolerance = n, k, m, likelihood, rank_tolerance
+            e.tolerances, e.eps = &self.tolerances, self.tolerances.eps
+            e.precision, e.term_precision, e.constraint_precision = Precision.ASSUMED, DBL_EPSILON, DBL_EPSILON
+            e.x_scale = NULL if x_scale == NULL else x_scale + i * m
             e.phase, e.status, e.side = Phase.STARTING, Status.RUNNING, &side[i, 0]
             e.x, e.trial, e.lower, e.upper = take(&x, m), take(&trial, m), take(&lower, m + k), take(&upper, m + k)
             e.values, e.jacobian = take(&values, n + k), take(&jacobian, (n + k) * m)
             e.covariance, e.path = take(&covariance, m * m), take(&path, 3 * m)
             e.triangle, e.secants = take(&rest, m * (m + 1)), take(&rest, (2 * m + 2) * (m + 1))
             e.norms, e.box, e.first_box, e.last_step = take(&rest, m), take(&rest, m), take(&rest, m), take(&rest, m)
-            e.weights, e.step = take(&rest, k), take(&rest, m + k)
-            e.multipliers = e.step + m
+            e.weights, e.step, e.multipliers = take(&rest, k), take(&rest, m), take(&multipliers, k)
 
     cdef lay_out_scratch(self):
         cdef Py_ssize_t i, m = self.m, size = self.m + self.k
@@ -104,10 +115,81 @@ cdef class Fits:
         return wanted
 
     def accept(self, const int64_t[::1] which, const double[:, ::1] values, const double[:, :, ::1] jacobian):
-        """Move the fits `which` to their trial points, and choose the next ones."""
+        """Move the fits `which` to their trial points, and choose the next ones. Return which did move."""
         cdef Py_ssize_t i
+        moved = np.zeros(which.shape[0], np.bool_)
+        cdef unsigned char[::1] flags = moved.view(np.uint8)
         for i in prange(which.shape[0], nogil=True, num_threads=self.threads, schedule="static"):
-            accept(self.events + which[i], self.scratch + threadid(), &values[i, 0], &jacobian[i, 0, 0])
+            flags[i] = accept(
+                self.events + which[i], self.scratch + threadid(), &values[i, 0], &jacobian[i, 0, 0], NULL
+            )
+        return moved
+
+    def sides(self, const int64_t[::1] which):
+        """Of the boxes of the fits `which`: as they are, and as they would have to be to explain the residuals."""
+        cdef Py_ssize_t i, j
+        cdef Event* e
+        cdef double[:, :, ::1] sides = np.empty((2, which.shape[0], self.m))
+        cdef double rms
+        for i in range(which.shape[0]):
+            e = self.events + which[i]
+            rms = scatter(e)
+            for j in range(self.m):
+                sides[0, i, j], sides[1, i, j] = e.box[j], explaining_change(e, j, rms)
+        return np.asarray(sides)
+
+    def set_sides(self, const int64_t[::1] which, const double[:, :] sides):
+        """Choose the trial points of the fits `which` anew, in other boxes."""
+        cdef Py_ssize_t i, j
+        cdef Event* e
+        for i in range(which.shape[0]):
+            e = self.events + which[i]
+            for j in range(self.m):
+                e.box[j] = sides[i, j]
+            if e.phase == Phase.SEARCHING:
+                plan(e, self.scratch)
+
+    def restart(self, const int64_t[::1] which, double rank_tolerance):
+        """Let the fits `which` go on from where they are, with `accept_newton` in place of `accept`."""
+        cdef Py_ssize_t i
+        for i in range(which.shape[0]):
+            restart(self.events + which[i])
+            self.events[which[i]].rank_tolerance = rank_tolerance
+        self.covariance[which] = self.path[which] = np.nan
+
+    def accept_newton(self, const int64_t[::1] which, const double[:, ::1] values, const double[:, :, ::1] jacobian,
+                      const double[:, :, ::1] axes, const double[:, ::1] curvatures, const double[:, ::1] slopes):
+        """The last three are the members of `Hessian`, for each fit."""
+        cdef Py_ssize_t i
+        cdef Hessian hessian
+        moved = np.zeros(which.shape[0], np.bool_)
+        cdef unsigned char[::1] flags = moved.view(np.uint8)
+        for i in range(which.shape[0]):
+            hessian = Hessian(&axes[i, 0, 0], &curvatures[i, 0], &slopes[i, 0])
+            flags[i] = accept(self.events + which[i], self.scratch, &values[i, 0], &jacobian[i, 0, 0], &hessian)
+        return moved
+
+    def doubting(self, const int64_t[::1] which):
+        """Those of the fits `which` that want the precision of the model measured."""
+        cdef Py_ssize_t i, count = 0
+        cdef int64_t[::1] kept = np.empty(which.shape[0], np.int64)
+        for i in range(which.shape[0]):
+            kept[count] = which[i]
+            count += self.events[which[i]].precision == Precision.DOUBTED
+        return np.asarray(kept)[:count]
+
+    def set_precision(self, const int64_t[::1] which, const double[:] terms, const double[:] constraints):
+        cdef Py_ssize_t i
+        for i in range(which.shape[0]):
+            take_precision(self.events + which[i], self.scratch, terms[i], constraints[i])
+
+    def renew_covariance(self):
+        """After `jacobian` was changed, for the fits that have a covariance."""
+        cdef Py_ssize_t i
+        for i in range(self.count):
+            if self.events[i].status > 0 or self.events[i].status == Status.SINGULAR:
+                take_jacobian(self.events + i, self.scratch)
+                finish(self.events + i, self.scratch)
 
     def running(self, const int64_t[::1] which):
         """Those of the fits `which` that have not ended."""

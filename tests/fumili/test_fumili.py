@@ -110,8 +110,7 @@ def test_likelihood(x0):
     assert fit.success
     assert_allclose(fit.x, [SAMPLE.mean(), SAMPLE.std()], rtol=1e-6)
     assert fit.cost == pytest.approx(gaussian_nll(fit.x).sum())
-    assert_allclose(fit.cov, np.linalg.inv(fit.jac.T @ fit.jac))
-    assert_allclose(np.sqrt(fit.cov.diagonal()), SAMPLE.std() / np.sqrt([2000, 4000]), rtol=0.05)
+    assert_allclose(fit.cov, np.diag(SAMPLE.var() / np.array([2000, 4000])), rtol=1e-5, atol=1e-8)
 
 
 def test_likelihood_with_a_constraint():
@@ -156,8 +155,10 @@ def test_parameters_that_only_occur_together(analytic):
 
     fit = least_squares(lambda x: decay([x[0] * x[1], x[2]]), [3, 4, 1], jac if analytic else None)
     assert (fit.success, fit.status) == (False, -2)
-    assert "x[1]" in fit.message
-    assert fit.cost == pytest.approx(least_squares(decay, [10, 1]).cost)
+    assert "x[0], x[1]." in fit.message
+    plain = least_squares(decay, [10, 1])
+    assert fit.cost == pytest.approx(plain.cost)
+    assert_allclose(fit.cov.diagonal(), [np.inf, np.inf, plain.cov[1, 1]], rtol=1e-3)
 
 
 def test_an_unused_parameter_is_named_and_can_be_fixed():
@@ -212,6 +213,16 @@ def test_an_exception_in_the_model_reaches_the_caller():
         ({"constraints": NonlinearConstraint(sum, 0, 1, keep_feasible=True)}, ValueError, "keep_feasible"),
         ({"objective": "likelihood"}, ValueError, "'chi2' or 'nll'"),
         ({"eps": 0}, ValueError, "eps must be"),
+        ({"xtol": -1}, ValueError, "xtol must be"),
+        ({"gtol": "tight"}, ValueError, "gtol must be"),
+        ({"x_scale": [1, 0]}, ValueError, "x_scale must be"),
+        ({"x_scale": [1, 1, 1]}, ValueError, "one or 2 positive"),
+        ({"x_scale": "auto"}, ValueError, "x_scale must be"),
+        ({"loss": "tukey"}, ValueError, "loss must be"),
+        ({"loss": lambda z: z}, ValueError, r"shape \(3, 30\)"),
+        ({"loss": "huber", "objective": "nll"}, ValueError, "loss applies to residuals"),
+        ({"f_scale": 0}, ValueError, "f_scale must be"),
+        ({"callback": 3}, TypeError, "callback must be callable"),
         ({"max_nfev": 0}, ValueError, "max_nfev must be"),
     ],
 )

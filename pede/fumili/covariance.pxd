@@ -1,0 +1,4 @@
+from .event cimport Event, Scratch
+
+
+cdef void finish(Event* e, Scratch* s) noexcept nogil

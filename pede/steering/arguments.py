@@ -123,7 +123,7 @@ def add_table(draft: Draft, name: str, table: Any) -> None:
             add_parameters(draft, table)
         elif name == "comments":
             labels = as_labels(table.keys(), name).astype(int).tolist()
-            texts = (" " + printable(str(text)) for text in table.values())  # as after a label in a file
+            texts = (" " + printable(str(text)) for _, text in table.items())  # as after a label in a file
             draft.settings.comments.update(zip(labels, texts, strict=True))
         else:
             add_forms(getattr(draft, name), name, list(table))
@@ -145,7 +145,7 @@ def as_labels(keys: Iterable[Any], name: str) -> Floats:
 def add_parameters(draft: Draft, table: Mapping[int, Any]) -> None:
     """These replace what files say about a label, zeros included."""
     labels = as_labels(table.keys(), "parameters")
-    numbers = as_numbers(list(table.values())).reshape(len(labels), 2)
+    numbers = as_numbers([pair for _, pair in table.items()]).reshape(len(labels), 2)
     draft.parameters.forget(labels)
     draft.parameters.add("argument parameters, label", labels.astype(np.int64), np.vstack([labels, numbers.T]))
 
@@ -154,9 +154,9 @@ def add_forms(table: FormTable, name: str, forms: list[Any]) -> None:
     """Each form is its value, its sigma if it is a measurement, and then its terms."""
     measured = name == "measurements"
     heads = as_numbers([head for *head, _ in forms]).reshape(len(forms), 1 + measured)
-    terms = [each for *_, each in forms]
-    labels = as_labels((label for each in terms for label in each), name)
-    factors = as_numbers([factor for each in terms for factor in each.values()]).reshape(len(labels))
+    terms = [list(each.items()) for *_, each in forms]  # a pandas Series has items(), but iterates over its values
+    labels = as_labels((label for each in terms for label, _ in each), name)
+    factors = as_numbers([factor for each in terms for _, factor in each]).reshape(len(labels))
     rows = len(table.origins) + np.repeat(np.arange(len(forms)), np.array([len(each) for each in terms], int))
     sigmas = heads[:, 1] if measured else np.zeros(len(forms))
     table.add_rows(f"argument {name}, item", np.arange(len(forms)), heads[:, 0], sigmas, np.zeros(len(forms), bool))

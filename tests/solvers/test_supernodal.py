@@ -101,7 +101,7 @@ def test_an_aborted_ordering_gives_an_end_code(monkeypatch):
     def aborted(*_, **__):
         raise RuntimeError("Caught an unknown exception!")
 
-    monkeypatch.setattr("pymetis.nested_dissection", aborted)
+    monkeypatch.setattr(pytest.importorskip("pymetis"), "nested_dissection", aborted)
     with pytest.raises(PedeError, match="SIGTERM") as caught:
         Analysis(block_matrix(*grid(2)).pattern)
     assert caught.value.code == 40

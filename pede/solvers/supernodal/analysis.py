@@ -6,19 +6,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ...algebra.matrix import TILE, BlockPattern
 from ...mpdalc import expand, offsets
 from ...mpdef import Counts, Flags, Floats, Indices
 from . import trees
+from .dissection import renumbered
 from .ordering import fill_reducing_order, module_graph
-
-
-def renumbered(graph: csr_array, order: Counts) -> tuple[Counts, Indices]:
-    """The compressed rows of the graph whose node k is the node order[k] of this one."""
-    rows = graph[order]
-    return rows.indptr.astype(np.int64), np.argsort(order).astype(np.int32)[rows.indices]
 
 
 def cut_into_panels(opens: Flags, modules: Counts, width: int) -> Counts:

@@ -1,13 +1,13 @@
-"""A fill-reducing order of the parameter modules: nested dissection by METIS."""
+"""A fill-reducing order of the parameter modules: nested dissection by METIS, where that is installed."""
 
 from __future__ import annotations
 
 import numpy as np
-import pymetis
 from scipy.sparse import csr_array
 
 from ...algebra.matrix import BlockPattern
 from ...mpdef import Code, Counts, PedeError
+from .dissection import order_without_metis
 
 HUB_DEGREE = 10  # times √modules, as in AMD (Amestoy, Davis and Duff)
 
@@ -21,6 +21,10 @@ def module_graph(pattern: BlockPattern) -> csr_array:
 
 
 def nested_dissection(graph: csr_array, sizes: Counts) -> Counts:
+    try:
+        import pymetis
+    except ImportError:  # it has no wheel for every platform
+        return order_without_metis(graph, sizes)
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
     try:
         return np.asarray(pymetis.nested_dissection(adjacency, vweights=sizes)[0])

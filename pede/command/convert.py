@@ -17,11 +17,9 @@ from ..output.text import printable
 from ..records import Records
 from ..records.faults import SALVAGE, damaged_record
 from ..records.reader import RecordReader
-from ..records.writer import Overflow, Sink, container_of
+from ..records.writer import ROOT_NOTE, Overflow, Sink, container_of
 from ..wording import counted
 from .streams import send
-
-ROOT_NOTE = "Its branches are arrays, not std::vector: pede and uproot read it, but the C++ Mille library may not."
 
 
 def parser() -> argparse.ArgumentParser:

@@ -19,7 +19,6 @@ from ..readc import MAX_ENTRIES
 from .faults import Unreadable
 
 HEAD_BYTES = 4096  # enough to recognise a format
-INFLATE_BYTES = 512 << 10  # of compressed input at a time
 TEXT_BYTES = 1 << 20  # parsed at a time, and the longest line
 GZIP_MAGIC = b"\x1f\x8b\x08"
 ROOT_MAGIC = b"root\0"
@@ -46,46 +45,32 @@ class Stream:
 
 
 class Pieces:
-    """A stream of the bytes that an iterator yields."""
+    """A stream of the bytes that an iterator yields. Its failure is raised once the bytes before it are read."""
 
     def __init__(self, pieces: Iterator[Bytes]) -> None:
         self._pieces = pieces
         self._rest: Bytes = np.zeros(0, np.uint8)
+        self._failure: Unreadable | OSError | None = None
 
     def readinto(self, target: memoryview) -> int:
-        while not len(self._rest):
-            piece = next(self._pieces, None)
-            if piece is None:
-                return 0
-            self._rest = piece
-        count = min(len(target), len(self._rest))
-        target[:count] = self._rest[:count].data
-        self._rest = self._rest[count:]
-        return count
-
-
-class Inflater:
-    """Inflates straight into the target, without the GIL. The bytes before a damaged place are kept."""
-
-    def __init__(self, file: io.FileIO) -> None:
-        from zlib_ng import zlib_ng
-
-        # The reader under gzip_ng.open, whose buffer would swallow what precedes an error
-        self._reader = zlib_ng._GzipReader(file, INFLATE_BYTES)
-        self._errors = (OSError, zlib_ng.error)
-        self._failure: Unreadable | None = None
-
-    def readinto(self, target: memoryview) -> int:
-        if self._failure:
+        room, filled = np.frombuffer(target, np.uint8), 0
+        while filled < len(room) and (len(self._rest) or self._advance()):
+            count = min(len(room) - filled, len(self._rest))
+            room[filled : filled + count] = self._rest[:count]  # NumPy copies without the GIL
+            self._rest, filled = self._rest[count:], filled + count
+        if self._failure and not filled:
             raise self._failure
-        before = self._reader.tell()
+        return filled
+
+    def _advance(self) -> bool:
         try:
-            return int(self._reader.readinto(target))
-        except EOFError:
-            self._failure = Unreadable("cannot be read: the gzip data are cut short")
-        except self._errors as error:  # type: ignore[misc]
-            self._failure = Unreadable(f"cannot be read: the gzip data are damaged ({error})", garbled=True)
-        return self._reader.tell() - before or self.readinto(target)
+            self._rest = next(self._pieces)
+        except StopIteration:
+            return False
+        except (Unreadable, OSError) as error:
+            self._failure = error
+            return False
+        return True
 
 
 def record_bytes(words: int) -> int:
@@ -149,8 +134,10 @@ def open_stream(file: io.FileIO, files: ExitStack) -> Stream:
         return Stream("ROOT", Pieces(pieces))
     rest: Readable = file
     if compressed := is_gzip(file, head):
+        from .inflater import inflate
+
         file.seek(0)
-        rest = Inflater(file)
+        rest = Pieces(inflate(file))
         head = read_up_to(rest, HEAD_BYTES)
     for magic, kind in FOREIGN_MAGIC.items():
         if head.startswith(magic):

@@ -181,17 +181,23 @@ cdef class Parser:
 
 
 def format_records(const double[::1] reals, const int32_t[::1] ints, const int64_t[::1] starts, bint is_double):
-    """The text of some records, with as many digits as give the reals back exactly."""
+    """The text of some records, with as many digits as give the reals back exactly.
+
+    The C++ Mille library skips as many characters after a length word as that word has. So the header entry opens
+    with that many zeros; blanks would be stripped first.
+    """
     text = np.empty(LINE_ROOM * (reals.shape[0] + starts.shape[0]), np.uint8)
     cdef uint8_t[::1] out = text
     cdef int64_t used = 0, r, i
-    cdef int words
+    cdef int words, zeros, width
     cdef char* real
     for r in range(starts.shape[0] - 1):
         words = <int>(2 * (starts[r + 1] - starts[r]))
-        used += snprintf(<char*>&out[used], LINE_ROOM, "%d\n", -words if is_double else words)
+        zeros = snprintf(<char*>&out[used], LINE_ROOM, "%d\n", -words if is_double else words) - 1
+        used += zeros + 1
         for i in range(starts[r], starts[r + 1]):
             real = PyOS_double_to_string(reals[i], c'r', 0, 0, NULL)
-            used += snprintf(<char*>&out[used], LINE_ROOM, "%d %s\n", ints[i], real)
+            width = zeros + snprintf(NULL, 0, "%d", ints[i]) if i == starts[r] else 0
+            used += snprintf(<char*>&out[used], LINE_ROOM + zeros, "%0*d %s\n", width, ints[i], real)
             PyMem_Free(real)
     return text[:used]

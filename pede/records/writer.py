@@ -14,6 +14,10 @@ from .memory import Records
 
 PIECE_BYTES = 1 << 20  # stays in the cache between conversion and writing
 GZIP_LEVEL = 3  # higher ones gain little on floating-point numbers
+ROOT_NOTE = (
+    "The C++ Mille library, and so the Fortran pede, cannot read this ROOT file: its branches are arrays, not "
+    "std::vector. For them write a C binary file."
+)
 
 
 class Overflow(RuntimeWarning):

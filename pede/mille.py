@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .records import Records
-from .records.arrays import as_integers, as_reals, warn_of_labels
+from .records.arrays import as_integers, as_reals, measurement_rows, warn_of_labels
+from .records.columns import is_absent
 from .records.faults import SALVAGE, damaged_record
 from .records.memory import joined
 from .records.packing import Collector
 from .records.reader import RecordReader
-from .records.writer import Sink, container_of
+from .records.writer import ROOT_NOTE, Sink, container_of
 
 FLUSH_ENTRIES = 1 << 16
 
@@ -27,7 +28,7 @@ class Mille:
     """Writes records to a new file: C binary unless the name ends in .csv or .root, compressed if it ends in .gz.
 
     `double` stores double precision, `fortran` Fortran sequential records, and `write_zero` the derivatives that
-    are 0. There is no limit of 5000 entries on a record.
+    are 0. There is no limit of 5000 entries on a record. The C++ Mille library cannot read the ROOT files.
 
     >>> import tempfile
     >>> folder = tempfile.TemporaryDirectory()
@@ -49,6 +50,8 @@ class Mille:
         self._sink = Sink(Path(path), *container_of(os.fspath(path), fortran))
         # Also runs if the writer is forgotten, at the latest when the interpreter exits
         self._finish = weakref.finalize(self, finish, self._collector, self._sink, self._double)
+        if self._sink.container == "ROOT":
+            warnings.warn(ROOT_NOTE, stacklevel=2)
 
     def __enter__(self) -> Mille:
         return self
@@ -59,9 +62,14 @@ class Mille:
         self.close()
 
     def mille(self, derlc: ArrayLike, dergl: ArrayLike, labels: ArrayLike, rmeas: float, sigma: float) -> None:
-        """Add a measurement to the open record, unless sigma <= 0. `derlc[i]` belongs to local parameter i + 1."""
+        """Add a measurement to the open record. `derlc[i]` belongs to local parameter i + 1.
+
+        It is left out if sigma is <= 0 or infinite, or if it or rmeas is missing (None, masked or NA).
+        """
         self._require_open()
-        derlc, dergl, labels = as_reals("derlc", derlc), as_reals("dergl", dergl), as_integers("labels", labels)
+        if is_absent(rmeas) or is_absent(sigma):
+            return
+        derlc, dergl, labels = measurement_rows(derlc, dergl, labels, sigma)
         if derlc.ndim != 1 or dergl.ndim != 1 or dergl.shape != labels.shape:
             shapes = f"derlc {derlc.shape}, dergl {dergl.shape} and labels {labels.shape}"
             raise ValueError(f"{shapes} must be flat, and the last two equally long")

@@ -8,38 +8,44 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..mpdef import MAX_LABEL, Counts, Floats, Indices
+from ..mpdef import MAX_LABEL, Counts, Flags, Floats, Indices
+from .columns import RAGGED_HINT, joined_tracks, with_gaps
 from .packing import pack_tracks
 
-RAGGED_HINT = "If tracks differ in length, join their measurements along one axis and give `counts`"
+PAIRS = (("derlc", "local_indices"), ("dergl", "labels"))  # derivatives and their indices
+ROWS = {name for pair in PAIRS for name in pair}
+# No fit gives more measurements than this the same row of more derivatives than this: it is a column of wrong length
+LONGEST_SHARED_ROW = 100
 
 
 def numbers(name: str, given: ArrayLike) -> NDArray[Any]:
-    if hasattr(given, "filled"):
-        raise ValueError(f"{name} is a masked array. Fill it, and set sigma to 0 where a measurement is missing")
-    try:
-        array = np.asarray(given)
-    except ValueError:
-        raise ValueError(f"{name} is not rectangular. {RAGGED_HINT}; pad derivatives with zeros") from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype.name}")
+    array, gaps = with_gaps(name, given)
+    if gaps is not None:
+        raise ValueError(f"{name} has missing or masked values. Fill them")
     return array
 
 
 def as_reals(name: str, given: ArrayLike) -> Floats:
-    array = numbers(name, given).astype(np.float64, copy=False)
-    return array if array.flags.aligned else array.copy()
+    return reals(numbers(name, given))
 
 
 def as_integers(name: str, given: ArrayLike) -> Indices:
-    array = numbers(name, given)
+    return integers(name, numbers(name, given))
+
+
+def reals(array: NDArray[Any]) -> Floats:
+    array = array.astype(np.float64, copy=False)
+    return array if array.flags.aligned else array.copy()
+
+
+def integers(name: str, array: NDArray[Any]) -> Indices:
     if array.dtype == np.int32 and array.flags.aligned:
         return array
     # A cast of NaN or of a huge real would warn
-    integers = (np.where(abs(array) < 2.0**31, array, 0) if array.dtype.kind == "f" else array).astype(np.int32)
-    if np.count_nonzero(wrong := integers != array):
+    whole = (np.where(abs(array) < 2.0**31, array, 0) if array.dtype.kind == "f" else array).astype(np.int32)
+    if np.count_nonzero(wrong := whole != array):
         raise ValueError(f"{name} must hold whole numbers of at most {MAX_LABEL}, not {array[wrong].flat[0]}")
-    return integers
+    return whole
 
 
 def warn_of_labels(count: int, stacklevel: int) -> None:
@@ -76,39 +82,68 @@ def measurement_axes(shapes: dict[str, tuple[int, ...]], counts: Counts | None) 
     return 1, total
 
 
-def pack(
-    derlc: ArrayLike,
-    dergl: ArrayLike,
-    labels: ArrayLike,
-    rmeas: ArrayLike,
-    sigma: ArrayLike,
-    counts: ArrayLike | None,
-    local_indices: ArrayLike | None,
-    write_zero: bool,
-) -> tuple[Floats, Indices, Counts]:
-    """The reals, ints and starts for `Records.from_arrays`."""
-    derlc, dergl, labels = as_reals("derlc", derlc), as_reals("dergl", dergl), as_integers("labels", labels)
-    rmeas, sigma = as_reals("rmeas", rmeas), as_reals("sigma", sigma)
+def add_row_axes(given: dict[str, NDArray[Any]], total: int) -> None:
+    """With `counts`, a number or a column of all `total` measurements is one derivative or index for each."""
+    for pair in PAIRS:
+        shapes = {name: given[name].shape for name in pair if name in given}
+        if any(len(shape) > 1 and shape[-1] == total for shape in shapes.values()):
+            continue  # the other one shows that a row is that long
+        for name, shape in shapes.items():
+            if shape in ((), (total,)):
+                given[name] = given[name][..., np.newaxis]
+            elif all(len(other) == 1 for other in shapes.values()) and min(shape[0], total) > LONGEST_SHARED_ROW:
+                raise ValueError(f"{name} has {shape[0]} values, but `counts` adds up to {total}")
+
+
+def without_missing(sigma: Floats, gaps: dict[str, Flags]) -> Floats:
+    """`sigma`, with 0 where the measured value is missing."""
+    sigma = np.where(gaps["rmeas"], 0.0, sigma) if "rmeas" in gaps else sigma
+    if "derlc" in gaps and (gaps["derlc"].all(axis=-1) & (sigma > 0) & (sigma < np.inf)).any():
+        raise ValueError("derlc is missing for a measurement that has rmeas and sigma. Fill it, or mark those too")
+    return sigma
+
+
+def measurement_rows(
+    derlc: ArrayLike, dergl: ArrayLike, labels: ArrayLike, sigma: float
+) -> tuple[Floats, Floats, Indices]:
+    """The arrays for `Mille.mille`."""
+    derlc, gaps = with_gaps("derlc", derlc)
+    if gaps is not None:
+        without_missing(np.array(sigma), {"derlc": gaps})
+    return reals(derlc), reals(with_gaps("dergl", dergl)[0]), integers("labels", with_gaps("labels", labels)[0])
+
+
+def pack(given: dict[str, Any], counts: ArrayLike | None, write_zero: bool) -> tuple[Floats, Indices, Counts]:
+    """The reals, ints and starts for `Records.from_arrays`, from its arrays by name."""
+    if counts is None:
+        given, counts = joined_tracks(given, ROWS)
+    sizes = None if counts is None else as_integers("counts", counts).astype(np.int64)
+    if sizes is not None and (sizes.ndim != 1 or (sizes < 0).any()):
+        raise ValueError("counts must list the number of measurements of each track")
+    found = {name: with_gaps(name, array) for name, array in given.items()}
+    filled = {name: array for name, (array, _) in found.items()}
+    if sizes is not None:
+        add_row_axes(filled, int(sizes.sum()))
+    gaps = {name: flags.reshape(filled[name].shape) for name, (_, flags) in found.items() if flags is not None}
+    derlc, dergl, rmeas, sigma = (reals(filled[name]) for name in ("derlc", "dergl", "rmeas", "sigma"))
+    labels, local_indices = integers("labels", filled["labels"]), filled.get("local_indices")
     rows: dict[str, NDArray[Any]] = {"derlc": derlc, "dergl": dergl, "labels": labels}
     if local_indices is None:
         local_indices = np.arange(1, row_length(derlc=derlc) + 1, dtype=np.int32)
     else:
-        rows["local_indices"] = local_indices = as_integers("local_indices", local_indices)
+        rows["local_indices"] = local_indices = integers("local_indices", local_indices)
     nlc, ngl = row_length(derlc=derlc, local_indices=local_indices), row_length(dergl=dergl, labels=labels)
-    sizes = None if counts is None else as_integers("counts", counts).astype(np.int64)
-    if sizes is not None and (sizes.ndim != 1 or (sizes < 0).any()):
-        raise ValueError("counts must list the number of measurements of each track")
     shapes = {name: array.shape[:-1] for name, array in rows.items()} | {"rmeas": rmeas.shape, "sigma": sigma.shape}
     axes = measurement_axes(shapes, sizes)
-    reals, ints, starts, left_out = pack_tracks(
+    values, ints, starts, left_out = pack_tracks(
         np.broadcast_to(derlc, (*axes, nlc)),
         np.broadcast_to(local_indices, (*axes, nlc)),
         np.broadcast_to(dergl, (*axes, ngl)),
         np.broadcast_to(labels, (*axes, ngl)),
         np.broadcast_to(rmeas, axes),
-        np.broadcast_to(sigma, axes),
+        np.broadcast_to(without_missing(sigma, gaps), axes),
         np.full(axes[0], axes[1], np.int64) if sizes is None else sizes,
         write_zero,
     )
     warn_of_labels(left_out, 3)
-    return reals, ints, starts
+    return values, ints, starts

@@ -85,12 +85,14 @@ class Records:
 
         `rmeas` and `sigma` have the shape (tracks, measurements); `derlc`, `dergl` and `labels` have one more axis
         for the derivatives. All broadcast, so what every track shares is given once. With `counts`, the number of
-        measurements of each track, the two leading axes are replaced by one over all measurements.
+        measurements of each track, the two leading axes are replaced by one over all measurements, and a plain
+        column over that axis is one derivative for each. Awkward arrays may differ in length from track to track.
 
         `local_indices`, shaped like `derlc`, says to which local parameter (from 1) each derivative belongs.
 
-        As in `Mille.mille`, a measurement with sigma <= 0 is left out, and so is a derivative of 0 unless
-        `write_zero` is set: that is how to pad. A track without measurements gives no record.
+        As in `Mille.mille`, a measurement is left out if sigma is <= 0 or infinite, or if it or rmeas is missing (None,
+        masked or NA). So is a derivative that is 0 or missing, unless `write_zero` is set: that is how to pad. A track
+        without measurements gives no record.
 
         Two straight lines through three planes, each of which has an offset:
 
@@ -108,7 +110,9 @@ class Records:
         >>> records[1].ints.tolist()
         [0, 0, 1, 0, 11, 0, 2, 0, 21]
         """
-        return cls(*arrays.pack(derlc, dergl, labels, rmeas, sigma, counts, local_indices, write_zero))
+        given = {"rmeas": rmeas, "sigma": sigma, "derlc": derlc, "dergl": dergl, "labels": labels}
+        given |= {} if local_indices is None else {"local_indices": local_indices}
+        return cls(*arrays.pack(given, counts, write_zero))
 
     @property
     def reals(self) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t
 
 from ..readc cimport LOCALS_LIMIT, RECORD_LIMIT
@@ -20,6 +21,11 @@ cdef struct Entries:
     int64_t bad_labels  # derivatives left out for a label <= 0
     int64_t bad_locals  # derivatives whose local index is out of range
     bint write_zero
+
+
+cdef inline bint is_missing(double sigma) noexcept nogil:
+    """NaN is no such mark: it is stored, so that the fit names the record."""
+    return sigma <= 0 or sigma == INFINITY
 
 
 cdef inline double value_at(const Derivatives* row, int64_t i) noexcept nogil:
@@ -106,7 +112,7 @@ def pack_tracks(const double[:, :, :] derlc, const int32_t[:, :, :] local_indice
     with nogil:
         for a in range(sigma.shape[0]):
             for b in range(sigma.shape[1]):
-                if not sigma[a, b] <= 0:
+                if not is_missing(sigma[a, b]):
                     local_row, global_row = row_of(derlc, local_indices, a, b), row_of(dergl, labels, a, b)
                     room += 2 + most_stored(&local_row, write_zero) + most_stored(&global_row, write_zero)
     reals, ints, starts = np.empty(room), np.empty(room, np.int32), np.zeros(counts.shape[0] + 1, np.int64)
@@ -119,7 +125,7 @@ def pack_tracks(const double[:, :, :] derlc, const int32_t[:, :, :] local_indice
         for track in range(counts.shape[0]):
             put(&out, 0, 0)
             for _ in range(counts[track]):
-                if not sigma[a, b] <= 0:
+                if not is_missing(sigma[a, b]):
                     local_row, global_row = row_of(derlc, local_indices, a, b), row_of(dergl, labels, a, b)
                     put_measurement(&out, rmeas[a, b], sigma[a, b], &local_row, &global_row)
                 b += 1
@@ -171,7 +177,7 @@ cdef class Collector:
         cdef Derivatives global_row = Derivatives(<const char*>&dergl[0], <const char*>&labels[0], dergl.shape[0],
                                                   dergl.strides[0], labels.strides[0])
         cdef int64_t before = self.out.used
-        if sigma <= 0:
+        if is_missing(sigma):
             return 0
         self.make_room(2 + derlc.shape[0] + dergl.shape[0])
         self.out.bad_labels = self.out.bad_locals = 0

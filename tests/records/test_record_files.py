@@ -21,6 +21,8 @@ from pede.records.reader import RecordReader
 import twin
 from jobs import make_job
 
+pytestmark = pytest.mark.filterwarnings("ignore:The C.. Mille library")
+
 JOB = make_job("telescope", 40)
 SIZE = len(JOB.data) // 40
 EXAMPLE = b"12\n0 0\n0 0.3\n1 1\n2 5\n0 0.01\n42 -1\n"
@@ -137,6 +139,25 @@ def test_read_errors_name_the_cause_and_keep_what_came_before(saved, case):
     assert message.startswith(f"input.dat: record {sound + 1} ") and words in message
 
 
+@pytest.mark.parametrize(("given", "output"), [(1, 1 << 20), (77, 50), (1 << 20, 999), (1 << 20, 1 << 20)])
+def test_gzip_members_and_damage_may_lie_anywhere_in_a_block(saved, monkeypatch, given, output):
+    monkeypatch.setattr("pede.records.inflater.SALVAGE_BYTES", given)
+    monkeypatch.setattr("pede.records.inflater.OUTPUT_BYTES", output)
+    monkeypatch.delattr("zlib_ng.zlib_ng._GzipReader", raising=False)
+    parts = [JOB.data[:5], b"", JOB.data[5 : 3 * SIZE], JOB.data[3 * SIZE : 5 * SIZE]]
+    members = b"".join(gzip.compress(part) + bytes(60 * k) for k, part in enumerate(parts[:-1]))
+    last = gzip.compress(parts[-1])
+    expected = pede.read(saved(JOB.data))[:5]
+    assert pede.read(saved(members + last + bytes(200))) == expected
+    for end, words in (
+        (last[:-1], "cut short"),
+        (last[:-8] + bytes(8), "damaged"),
+        (last + b"\0\0" + b"x" * 20, "damaged"),
+    ):
+        _, message, records = refusal(saved(members + end))
+        assert records == 5 and words in message
+
+
 def test_a_c_file_that_begins_like_gzip(saved):
     reals, ints = np.zeros((2, 0x088B1F // 2))
     reals[1:], ints[2], ints[4:] = 0.1, 1, 7
@@ -200,6 +221,25 @@ def test_csv_reals_are_rounded_as_python_does(values):
 )
 def test_malformed_csv_entries_are_not_guessed(line):
     assert Parser().parse(f"2\n{line}\n".encode())[1] == 2
+
+
+@pytest.mark.parametrize(("hits", "dropped"), [(1, 0), (199, 0), (30_000, 12)])
+def test_csv_survives_a_reader_that_skips_the_length_of_the_length_word(tmp_path, hits, dropped):
+    """As the C++ Mille library does, after it has stripped the blanks."""
+    made = Records.from_arrays([1.0], [1.0], [7], -np.ones((1, hits)), 0.1)
+    records = Records(made.reals, np.append(dropped, made.ints[1:]), made.starts)
+    with pede.Mille(tmp_path / "a.csv", double=True) as out:
+        out.write(records)
+    length, header, first = (tmp_path / "a.csv").read_text().splitlines()[:3]
+    assert (header.strip()[len(length) :], first) == (f"{dropped} 0", "0 -1")
+    assert pede.read(tmp_path / "a.csv") == records
+
+
+def test_the_writer_says_who_cannot_read_its_root_files(tmp_path):
+    pytest.importorskip("uproot")
+    with pytest.warns(UserWarning, match="Mille library, and so the Fortran pede, cannot read") as caught:
+        pede.Mille(tmp_path / "a.root").close()
+    assert caught[0].filename == __file__
 
 
 def root_file(path, **changes):

@@ -27,11 +27,29 @@ class Chunk:
     offset: int | None = None  # in the scratch file. With neither, the chunk must be decoded again.
 
 
+class Budget:
+    """Bytes of memory, which several storages may share."""
+
+    def __init__(self, size: int) -> None:
+        self.left = size
+        self._lock = threading.Lock()
+
+    def take(self, size: int) -> bool:
+        with self._lock:
+            granted = size <= self.left
+            self.left -= size * granted
+            return granted
+
+    def give_back(self, size: int) -> None:
+        with self._lock:
+            self.left += size
+
+
 class ChunkStorage:
     """Threads may use it at once."""
 
-    def __init__(self, budget: int) -> None:
-        self.budget = budget
+    def __init__(self, budget: int | Budget) -> None:
+        self.budget = budget if isinstance(budget, Budget) else Budget(budget)
         self.in_memory = 0
         self.spilled = 0
         self.trouble = ""  # why there is no more scratch space
@@ -40,19 +58,21 @@ class ChunkStorage:
         self._scratch: IO[bytes] | None = None
 
     def close(self) -> None:
+        self.budget.give_back(self.in_memory)
+        self.in_memory, self._slab = 0, np.zeros(0, np.uint8)
         if self._scratch is not None:
             self._scratch.close()
 
     def allocate(self, size: int) -> Bytes | None:
         """Memory that lasts, while the budget does."""
         with self._lock:
-            if self.in_memory + size > self.budget:
+            if not self.budget.take(size):
                 return None
             self.in_memory += size
             if self.in_memory <= SMALL_BYTES:
                 return np.empty(size, np.uint8)
             if len(self._slab) < size:
-                self._slab = np.empty(max(size, min(SLAB_BYTES, self.budget - self.in_memory + size)), np.uint8)
+                self._slab = np.empty(max(size, min(SLAB_BYTES, self.budget.left + size)), np.uint8)
             data, self._slab = self._slab[:size], self._slab[-(-size // 64) * 64 :]
             return data
 
@@ -77,6 +97,13 @@ class ChunkStorage:
             self.trouble = f"{folder or 'the temporary folder'}: {error.strerror}"
             return None
         return offset
+
+    def recall(self, chunks: list[Chunk]) -> None:
+        """Bring spilled chunks back into memory, as far as the budget now goes."""
+        for chunk in chunks:
+            if chunk.offset is not None and (data := self.allocate(chunk.size)) is not None:
+                np.copyto(data, np.asarray(self.fetch([chunk])[0]))
+                chunk.data, chunk.offset = data, None
 
     def fetch(self, chunks: list[Chunk]) -> list[Bytes | None]:
         """The data of `chunks`. Spilled ones are mapped, and count as memory only while the arrays live."""

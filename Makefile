@@ -15,7 +15,7 @@ SANITIZED := $(abspath build/sanitized)
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: $(COMPILED) | $(BIN)/python
+$(VENV)/installed: $(COMPILED) $(wildcard pede/command/bin/pede*) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	$(BIN)/python -m compileall -q pede
 	touch $@

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from enum import IntEnum
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Any
 
 VERSION = "1.0.0"
 EPSILON = 2.0**-52
 MAX_LABEL = 2**31 - 1
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int32]
-Counts = NDArray[np.int64]
-Flags = NDArray[np.bool_]
-Bytes = NDArray[np.uint8]
-Table = NDArray[np.void]  # with the named fields of a C struct
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+    Floats = NDArray[np.float64]
+    Indices = NDArray[np.int32]
+    Counts = NDArray[np.int64]
+    Flags = NDArray[np.bool_]
+    Bytes = NDArray[np.uint8]
+    Table = NDArray[np.void]  # with the named fields of a C struct
+else:  # the command needs the end codes also where NumPy cannot be loaded
+    Floats = Indices = Counts = Flags = Bytes = Table = Any
 
 
 class Code(IntEnum):
@@ -68,5 +72,7 @@ class PedeError(Exception):
 
 def single(value: float) -> float:
     """`value` rounded to float32, as the Fortran holds most of its real settings."""
+    import numpy as np
+
     with np.errstate(over="ignore"):
         return float(np.float32(value))

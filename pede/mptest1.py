@@ -16,7 +16,6 @@ LABELS = np.stack([10 + 2 * PLANES, 500 + PLANES])  # shifts, drift velocities
 
 class Chamber:
     title = "wire chamber"
-    opening = " Generating test data for mp II..."
     groups = ((range(100), "displacement", 0.0015), (range(100, 200), "Vdrift", 0.0015))  # with histogram limits
     options = ()
 

@@ -9,7 +9,6 @@ import numpy as np
 from .mpdef import Counts, Floats
 from .records import Records
 
-MODELS = ("SL0", "SLE", "BP", "BRLF", "BRLC")
 RESOLUTION = 0.002
 HALF_WIDTH, COLUMNS, ROWS = 10.0, 10, 5
 MODULES = COLUMNS * ROWS
@@ -69,7 +68,6 @@ class Tracker:
 
     def __init__(self, random: np.random.Generator, model: str) -> None:
         self.random, self.model = random, track_model(model)
-        self.opening = f" Generating test data for MP-II ...{MODELS.index(model):12d}"
         modules = np.arange(MODULES, 11 * MODULES)  # 50 layer + 10 row + column
         references = [MODULES * layer + COLUMNS * np.arange(ROWS) + 4 for layer in (1, 10)]
         self.shifts = random.normal(0, 0.01, (11 * MODULES, 2))

@@ -51,6 +51,11 @@ def quoted(text: str, most: int = 80) -> str:
     return "`" + printable(text[:most]) + "..." * (len(text) > most) + "`"
 
 
+def is_text_name(name: str) -> bool:
+    """The Millepede rule: a t and an x among the last four characters."""
+    return {"t", "x"} <= set(name[-4:].lower())
+
+
 def plain(text: str) -> str:
     """With single ASCII blanks, ASCII minus signs and no quotes."""
     return " ".join(re.sub(f"[{QUOTES}]", " ", text.translate(LOOKALIKES)).split())

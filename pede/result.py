@@ -101,7 +101,7 @@ class Result:
 
     def write(self, folder: str | os.PathLike[str] = ".") -> None:
         """Write millepede.res, .end, .log, .his and whatever else the keywords ask for."""
-        from .output import write_outputs
+        from .output.results import write_outputs
 
         write_outputs(self._settings, self._state, Path(folder))
 

@@ -83,14 +83,8 @@ def times(Panels matrix):
     return matrix.size, y[0], y[1]
 """
     (tmp_path / "mine.pyx").write_text(blocks[0] + product)
-    build = f"""
-from Cython.Build import cythonize
-from setuptools import setup
-setup(ext_modules=cythonize("mine.pyx", include_path=[{str(Path(pede.__file__).parents[1])!r}]))
-"""
-    subprocess.run(
-        [sys.executable, "-c", build, "build_ext", "--inplace"], cwd=tmp_path, check=True, capture_output=True
-    )
+    build = "from Cython.Build.Cythonize import main; main()"  # the command `cythonize`
+    subprocess.run([sys.executable, "-c", build, "-i", "mine.pyx"], cwd=tmp_path, check=True, capture_output=True)
     use = "import mine, pede; "
     use += "print(*mine.solve_twice(), *mine.times(pede.kernels.SymmetricMatrix([[2, 1], [1, 3]]).panels))"
     printed = subprocess.check_output([sys.executable, "-c", use], cwd=tmp_path)

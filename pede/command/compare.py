@@ -16,6 +16,7 @@ from ..output.text import printable
 from ..report.resfile import Listing, Solution, read_result
 from ..wording import counted, first_few
 from .streams import send
+from .toolparser import ToolParser
 
 AGREE, DIFFER, UNDECIDED = 0, 1, 2
 NOISE = 1e-12  # of the largest value: what the arithmetic leaves of a parameter that a constraint sets to 0
@@ -61,8 +62,8 @@ def main(arguments: list[str]) -> int:
     return status
 
 
-def parser() -> argparse.ArgumentParser:
-    result = argparse.ArgumentParser(
+def parser() -> ToolParser:
+    result = ToolParser(
         prog="pede compare",
         description="Compare two millepede.res files in units of the parameter errors.",
         epilog="Exit status: 0 they agree, 1 they differ, 2 there are no errors to judge by.",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import os
 import sys
 import warnings
@@ -13,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..mpdef import Code, PedeError
+from ..output.folder import sync
 from ..output.text import printable
 from ..records import Records
 from ..records.faults import SALVAGE, damaged_record
@@ -20,14 +20,13 @@ from ..records.reader import RecordReader
 from ..records.writer import Overflow, Sink, container_of
 from ..wording import counted
 from .streams import send
+from .toolparser import ToolParser
 
 ROOT_NOTE = "Its branches are arrays, not std::vector: pede and uproot read it, but the C++ Mille library may not."
 
 
-def parser() -> argparse.ArgumentParser:
-    command = argparse.ArgumentParser(
-        "pede convert", description="Copy the records of a Mille file into another format."
-    )
+def parser() -> ToolParser:
+    command = ToolParser("pede convert", description="Copy the records of a Mille file into another format.")
     command.add_argument("input", help="a Mille file in any format")
     command.add_argument("output", help="C binary unless the name ends in .csv or .root; compressed if it ends in .gz")
     form = command.add_mutually_exclusive_group()
@@ -44,7 +43,7 @@ def main(arguments: list[str]) -> int:
     options = parser().parse_args(arguments)
     remarks: list[str] = []
     written, single = 0, options.single or options.fortran
-    with new_file(options.input, options.output, options.fortran) as sink:
+    with new_file(options.input, options.output, options.fortran, remarks) as sink:
         for records in sound_records(options.input, options.skip_damaged, remarks):
             sink.write(records, options.double or (records.reals.itemsize == 8 and not single))
             written += len(records)
@@ -77,20 +76,27 @@ def sound_records(name: str, skip_damaged: bool, remarks: list[str]) -> Iterator
 
 
 @contextmanager
-def new_file(source: str, name: str, fortran: bool) -> Iterator[Sink]:
-    """A sink whose file gets its name only when it is complete."""
+def new_file(source: str, name: str, fortran: bool, remarks: list[str]) -> Iterator[Sink]:
+    """A sink whose file gets its name only when it is complete. An older file becomes `name~`, as `remarks` tell."""
     target = Path(os.path.realpath(name))
+    backup = Path(f"{target}~")
     draft = target.parent / f".pede-convert-{os.urandom(6).hex()}"
     try:
         if target.exists() and not target.is_file():
             raise ValueError("it exists and is no regular file")
         if target.exists() and os.path.exists(source) and target.samefile(source):
             raise ValueError("it is the input. Choose another name")
+        if target.exists() and os.path.realpath(source) == str(backup):
+            raise ValueError("its backup would replace the input. Remove it first, or choose another name")
         with (
             warnings.catch_warnings(action="error", category=Overflow),
             closing(Sink(draft, *container_of(name, fortran))) as sink,
         ):
             yield sink
+        sync(draft)
+        if target.exists():
+            os.replace(target, backup)
+            remarks.append(f"The older file is now {backup if os.path.islink(name) else name + '~'}.")
         os.replace(draft, target)
     except Overflow:
         problem = "some values are beyond the range of single precision. Use --double"

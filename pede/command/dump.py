@@ -19,6 +19,7 @@ from ..records import flat as flatrecords
 from ..records.faults import FAULTS, SALVAGE, damaged_record
 from ..records.reader import Frame, RecordReader
 from ..wording import counted, first_few
+from .toolparser import ToolParser
 
 Ranges = list[tuple[int, int]]
 ENDLESS = 2**62
@@ -36,10 +37,8 @@ def record_ranges(text: str) -> Ranges:
     return ranges
 
 
-def parser() -> argparse.ArgumentParser:
-    command = argparse.ArgumentParser(
-        "pede dump", description="Print the records of Mille files, and a summary of each."
-    )
+def parser() -> ToolParser:
+    command = ToolParser("pede dump", description="Print the records of Mille files, and a summary of each.")
     command.add_argument("files", nargs="+", metavar="FILE", help="a Mille file in any format")
     command.add_argument(
         "-r", "--records", type=record_ranges, default=[(1, ENDLESS)], metavar="RANGES",

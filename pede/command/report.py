@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import sys
 from pathlib import Path
 
@@ -11,12 +10,13 @@ from ..output.text import printable
 from ..report.page import render
 from ..report.run import read_run
 from .streams import send
+from .toolparser import ToolParser
 
 PAGE = "millepede.html"
 
 
 def main(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser(
+    parser = ToolParser(
         prog="pede report",
         description="Write a self-contained page about a run, from its millepede.* files (pede's or the Fortran's).",
     )

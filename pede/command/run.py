@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
+import shlex
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..fit.job import run_fit
@@ -14,70 +13,52 @@ from ..mpdef import Code, PedeError
 from ..mpmod import Settings
 from ..output import printout
 from ..output.endfile import end_line
-from ..output.folder import END, LOG, PRECISE, Folder
+from ..output.folder import LOG, Folder
 from ..output.journal import Journal
 from ..output.results import observation_files, result_files
-from ..output.text import defused, encoded, paragraph, printable
+from ..output.text import defused, encoded, paragraph
+from ..resources import blas_threads
 from ..steering import read_steering
-from .options import Options, parse_options
+from .errors import complain, explained
+from .options import Options
 from .signals import Signals
+from .startup import likely_inputs
 from .streams import LogFile, ProgressBar, send
 
 if TYPE_CHECKING:
     from .selftest import SelfTest
 
 
-def explained(error: BaseException) -> PedeError:
-    """Any exception as an end code and a message."""
-    if os.environ.get("PEDE_DEBUG", "0") not in ("", "0"):
-        import traceback
-
-        send(sys.stderr, "".join(traceback.format_exception(error)).splitlines())
-    if isinstance(error, PedeError):
-        return error
-    if isinstance(error, KeyboardInterrupt):
-        return PedeError(Code.INTERRUPTED, f"Interrupted by {str(error) or 'SIGINT'} before there was a result.")
-    if isinstance(error, MemoryError):
-        return PedeError(Code.OUT_OF_MEMORY, "Out of memory. Give the job more, or raise `ulimit -v`.")
-    message = f"Unexpected {type(error).__name__}: {error}. Run again with PEDE_DEBUG=1 to see where it arose."
-    return PedeError(Code.OTHER_ERROR, message)
-
-
-def complain(error: PedeError) -> int:
-    """The one message on standard error. Returns the exit status."""
-    send(sys.stderr, [f"pede: error {error.code}: {printable(str(error))}"])
-    return error.code
-
-
 class Run:
-    def __init__(self, arguments: list[str]) -> None:
-        self.arguments = arguments
-        self.folder = Folder(Path())
+    """`folder` is as `startup.starting` leaves it."""
+
+    def __init__(self, options: Options, arguments: list[str], folder: Folder) -> None:
+        self.options, self.arguments, self.folder = options, arguments, folder
         self.log = LogFile(self.folder.path / LOG)
         self.bar = ProgressBar()
         self.journal = Journal(self._print, self.log.write, self.bar.show)
-        self.inputs: list[str] = []
+        self.inputs: list[str] = []  # the text files, once the steering has been read
 
     def execute(self, signals: Signals) -> int:
         """Returns the exit status. A signal that comes once the result is being saved is too late."""
         with closing(self.log):
             try:
                 self._begin()
-                with signals.heeded():
-                    files = self._fit(parse_options(self.arguments))
+                with signals.heeded(), blas_threads(1):
+                    files = self._fit(self.options)
                 self._finish(files)
             except (Exception, KeyboardInterrupt) as error:
                 return self._abort(explained(error))
         return 0
 
-    def postprocess(self) -> None:
+    def postprocess(self, environment: Mapping[str, str]) -> None:
         """Run the shell command of `postprocessing`. Its failure does not make the result any worse."""
         if command := self.journal.settings.postprocessing:
             import subprocess
 
             self._print([defused(f" Postprocessing: {command}")])
             try:
-                status = subprocess.call(command, shell=True)
+                status = subprocess.call(command, shell=True, cwd=self.folder.path, env=environment)
                 problem = f"ended with status {status}" if status else ""
             except (OSError, ValueError, KeyboardInterrupt) as error:
                 problem = f"was not completed ({error!r})"
@@ -92,17 +73,16 @@ class Run:
         send(sys.stdout, lines)
 
     def _begin(self) -> None:
-        lines = [*printout.opening(), *printout.rule("FILETC/X"), defused(f" Command line: {' '.join(self.arguments)}")]
+        typed = defused(f" Command line: {shlex.join(self.arguments)}")
+        lines = [*printout.opening(), *printout.rule("FILETC/X"), typed]
         self._print(lines)
-        self.folder.back_up([LOG])
         self.log.open()
-        self.folder.publish({END: encoded([end_line(Code.RUNNING)])})
         self.log.write(lines)
 
     def _fit(self, options: Options) -> dict[str, bytes]:
         test = self._prepare_test(options) if "t" in options.letters else None
         self.journal.settings = settings = self._read_steering(options)
-        self.folder.retire_results(self.inputs)  # not sooner: the steering may read an old result through a link
+        self.folder.retire_results(settings.text_files)  # not sooner: the steering may list an old result
         if settings.mdebug > 0:
             from ..output.listings.mpdebug import debug_lines
 
@@ -125,15 +105,10 @@ class Run:
         return test
 
     def _read_steering(self, options: Options) -> Settings:
-        path = options.steering_file()
-        try:
-            settings = read_steering(path, options.settings())
-        except BaseException:
-            # Once its mistake is mended, this steering will need the parameter file that it lists
-            with suppress(OSError, MemoryError), open(path if path.is_file() else os.devnull, "rb") as file:
-                self.inputs = [PRECISE] * (PRECISE.encode() in file.read(1 << 24).replace(b"\0", b""))
-            raise
+        settings = read_steering(options.steering_file(), options.settings(), options.lines)
         self.inputs = settings.text_files
+        if settings.checkpoint is not None:
+            settings.checkpoint = self.folder.path / settings.checkpoint
         if options.threads:
             settings.mthrd = settings.mthrdr = options.threads
         return settings
@@ -150,7 +125,7 @@ class Run:
         journal, line = self.journal, end_line(error.code, error.args[2])
         self.folder.withdraw_results()
         with suppress(PedeError):
-            self.folder.retire_results(self.inputs)
+            self.folder.retire_results(self.inputs or likely_inputs(self.folder, self.options))
         with suppress(PedeError):
             self.folder.rewrite_end(encoded([line]))
         with suppress(PedeError):

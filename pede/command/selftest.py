@@ -12,13 +12,12 @@ from ..mpdef import Code, Counts, Flags, Floats, PedeError
 from ..mphistab import Histogram, histogram
 from ..mpmod import State
 from ..mptest1 import Chamber
-from ..mptest2 import MODELS, Tracker
-from ..mptext import quoted, refusal
+from ..mptest2 import Tracker
 from ..steering import read_steering
+from .options import MODELS
 
 SEED = 2007
 BATCH = 1000  # tracks simulated at a time
-MOST_TRACKS = 10**8
 DATA, STEERING, CONSTRAINTS = "mp2tst.bin", "mp2str.txt", "mp2con.txt"
 TEMPLATE = """\
 * Steering of the self-test. Edit it and run the test again: it is not overwritten.
@@ -112,12 +111,9 @@ def summary(name: str, values: Floats) -> list[str]:
 
 def prepare(model: str | None, tracks: int, folder: Path) -> SelfTest:
     """Write the three files of a self-test into `folder`. `model` is one of MODELS, or None for the drift chamber."""
-    if model is not None and model.upper() not in MODELS:
-        raise refusal(f"Unknown self-test model {quoted(model)}. Use -t alone, or -t= with one of {', '.join(MODELS)}.")
-    if not 1 <= tracks <= MOST_TRACKS:
-        raise refusal(f"A self-test cannot have {tracks} tracks. Give -n= a number from 1 to {MOST_TRACKS}.")
     random = np.random.Generator(np.random.PCG64(SEED))
-    detector = Chamber(random) if model is None else Tracker(random, model.upper())
+    detector = Chamber(random) if model is None else Tracker(random, model)
+    opening = "mp II..." if model is None else f"MP-II ...{MODELS.index(model):12d}"
     try:
         remarks = write_steering(detector, folder / STEERING) + write_constraints(detector, folder / CONSTRAINTS)
         records, hits = write_records(detector, tracks, folder / DATA)
@@ -125,7 +121,7 @@ def prepare(model: str | None, tracks: int, folder: Path) -> SelfTest:
         message = f"The self-test cannot write its files: {error}. Run it in a writable folder with free space."
         raise PedeError(Code.WRITE_ERROR, message) from None
     counts = [f"{tracks:12d}  tracks generated with {hits:12d}  hits.", f"{records:12d}  records written."]
-    return SelfTest(detector, [detector.opening, *remarks, *counts])
+    return SelfTest(detector, [f" Generating test data for {opening}", *remarks, *counts])
 
 
 def write_records(detector: Detector, tracks: int, path: Path) -> tuple[int, int]:

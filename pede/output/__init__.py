@@ -1,5 +1,4 @@
-"""Settings and State as the `millepede.*` files and the printout."""
+"""Settings and State as the `millepede.*` files and the printout.
 
-from .results import write_outputs
-
-__all__ = ["write_outputs"]
+Nothing is imported here: the command needs `folder`, `endfile` and `text` also where NumPy cannot be loaded.
+"""

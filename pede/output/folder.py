@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -28,10 +29,29 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
+def sync(path: Path) -> None:
+    """Wait until a file, or the names in a folder, are on the disk.
+
+    Else a crash of the machine can leave a name without its content, and a network disk may report its quota too late.
+    """
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some file systems cannot
+            raise
+    finally:
+        os.close(descriptor)
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._published: list[str] = []
+
+    def create(self) -> None:
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
 
     def back_up(self, names: Iterable[str]) -> None:
         """Rename those of `names` that exist to `name~`."""
@@ -54,6 +74,8 @@ class Folder:
                 with writing(self.path / name):
                     os.replace(draft, self.path / name)
                 self._published.append(name)
+        with suppress(OSError):  # a folder may be writable but not readable
+            sync(self.path)
 
     def withdraw_results(self) -> None:
         """After an abort, remove the results that this run has published."""
@@ -61,10 +83,10 @@ class Folder:
             with suppress(OSError):
                 os.unlink(self.path / name)
 
-    def rewrite_end(self, line: bytes) -> None:
+    def rewrite_end(self, line: bytes, durable: bool = True) -> None:
         """Replace `millepede.end` without a backup; in place if need be, which takes no new space on the disk."""
         path = self.path / END
-        with suppress(PedeError, OSError), self._drafts({END: line}) as drafts:
+        with suppress(PedeError, OSError), self._drafts({END: line}, durable) as drafts:
             os.replace(drafts[END], path)
             return
         with writing(path), open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb", buffering=0) as file:
@@ -74,12 +96,15 @@ class Folder:
                 file.truncate()  # if nothing could be written, nothing is better than the old code
 
     @contextmanager
-    def _drafts(self, files: Mapping[str, bytes]) -> Iterator[dict[str, Path]]:
+    def _drafts(self, files: Mapping[str, bytes], durable: bool = True) -> Iterator[dict[str, Path]]:
         drafts = {name: self.path / f".{name}.{os.urandom(6).hex()}" for name in files}
         try:
             for name, draft in drafts.items():
                 with writing(self.path / name), open(draft, "xb") as file:
                     file.write(files[name])
+                    file.flush()
+                    if durable:
+                        sync(draft)
             yield drafts
         finally:
             for draft in drafts.values():

@@ -81,7 +81,7 @@ def add_source(draft: Draft, source: Any, weight: float | None) -> None:
     checked = filenames.checked_weight(1.0 if weight is None else weight, name)
     if not is_path(source):
         draft.settings.files.append(InputFile(source, name, checked))
-    elif filenames.is_text_name(name):
+    elif filenames.is_text_file(name):
         if weight is not None:
             raise refusal(f"{quoted(name, 4096)} is a text file and cannot have a weight. Weight the binary files.")
         read_with_listed(name, draft)

@@ -6,17 +6,27 @@ import os
 import re
 
 from ..mpdef import Code, PedeError, single
-from ..mptext import LOOKALIKES, QUOTES, plain, printable, quoted, read_numbers, refusal
+from ..mptext import LOOKALIKES, QUOTES, is_text_name, plain, printable, quoted, read_numbers, refusal
+from .textfile import encoding_of
 
 LONGEST_NAME = 4096
 WEIGHT = re.compile(r"\s--(?:\s|$)")
 EXTENSION = re.compile(r"(?<!\s)\.(?![eEdD][-+]?\d+$)[A-Za-z]\w*$")
-USUAL_EXTENSION = re.compile(r"\.(?:bin|dat|gz|mil|mille|root|csv|txt)\d*$", re.IGNORECASE)
+USUAL_EXTENSION = re.compile(r"\.(?:bin|dat|gz|mil|mille|root|csv|txt|res)\d*$", re.IGNORECASE)
+RESULT_NAME = re.compile(r"\.res(?:~|[._-]?\d+)?$", re.IGNORECASE)
+RECORDS_START = re.compile(rb"\x1f\x8b|\s*-?\d+\s*[\r\n]|.*\0", re.DOTALL)  # gzip, CSV, binary
 
 
-def is_text_name(name: str) -> bool:
-    """The Millepede rule: a t and an x among the last four characters."""
-    return {"t", "x"} <= set(name[-4:].lower())
+def is_text_file(name: str) -> bool:
+    """A file with a text name, or a result. Records under a name like that of a result are still records."""
+    if not RESULT_NAME.search(name):
+        return is_text_name(name)
+    try:
+        with open(name if os.path.isfile(name) else os.devnull, "rb") as file:
+            head = file.read(4096)
+    except OSError:
+        return True
+    return not RECORDS_START.match(head) or "parameter" in head[:100].decode(encoding_of(head), "replace").lower()
 
 
 def split_weight(line: str) -> tuple[str, str]:
@@ -56,13 +66,15 @@ def existing(name: str) -> str | None:
 
 
 def not_found(name: str) -> PedeError:
-    code = Code.TEXT_OPEN_ERROR if is_text_name(name) else Code.BINARY_OPEN_ERROR
+    code = Code.TEXT_OPEN_ERROR if is_text_file(name) else Code.BINARY_OPEN_ERROR
     if re.match(r"[a-z]{3,}:", name):
         remedy = "Remote files are not read: copy it, or name it by the path of a mounted file system."
     elif re.search(r"[*?$]|^~", name):
         remedy = "Wildcards, ~ and variables are not expanded: write out each name."
     elif name.startswith("#"):
         remedy = "A comment starts with `!`, not with `#`."
+    elif RESULT_NAME.search(name) and os.path.exists(f"{name}~"):
+        remedy = f"A run that gave no result has renamed it to {quoted(name + '~', LONGEST_NAME)}. List a copy of that."
     else:
         remedy = "Correct the name; a relative one starts at the working directory."
     folder = printable(os.path.dirname(os.path.abspath(name)))

@@ -1,4 +1,4 @@
-"""The one table of keywords. It feeds the parser, the arguments of `solve`, `pede --help` and docs/keywords.md."""
+"""The one table of keywords. It feeds the parser, the arguments of `solve`, `--keywords` and docs/keywords.md."""
 
 from __future__ import annotations
 

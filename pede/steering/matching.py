@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 
 from ..mpdef import Code, PedeError
 from ..mpmod import METHODS
 from ..mptext import quoted, resembles
+from ..wording import suggestion
 from .declaration import Keyword
 from .keywords import KEYWORDS, PRECEDENCE
 
@@ -37,15 +37,6 @@ def find_method(name: str) -> str | None:
     names = [*reversed(fortran), *(each for each in METHODS if each not in fortran), *OLD_METHODS]
     exact = (each for each in names if each.lower() == name.lower())
     return next(exact, None) or next((each for each in names if resembles(name, each)), None)
-
-
-def suggestion(word: str, names: Iterable[str], cutoff: float = 0.6, most: int = 1) -> str:
-    """A sentence that offers the nearest names, or nothing."""
-    from difflib import get_close_matches
-
-    by_case = {name.lower(): name for name in names}
-    close = get_close_matches(word[:80].lower(), by_case, most, cutoff)
-    return " Did you mean " + " or ".join(f"`{by_case[name]}`" for name in close) + "?" if close else ""
 
 
 def unknown_method(place: str, name: str) -> PedeError:

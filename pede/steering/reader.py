@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +13,13 @@ import numpy as np
 from ..mpdef import Code, PedeError
 from ..mpmod import Settings
 from ..mptext import DECIMAL_COMMA, LOOKALIKES, Numbers, plain, quoted, read_numbers, refusal, split_at_number
+from ..wording import suggestion
 from . import filenames
 from .blocks import DATA, DROPPED, OTHER, FileBlocks
 from .declaration import Block, Keyword
 from .draft import ARGUMENTS, Draft
 from .keywords import KEYWORDS
-from .matching import find_keyword, negates, suggestion
+from .matching import find_keyword, negates
 from .remarks import located
 from .scanner import Lead
 from .textfile import TextFile
@@ -28,33 +31,67 @@ FILE_SIGNS = re.compile(r"--|%|[,;]$|[^ -~]")  # with these, a file may have ano
 HEADER_NUMBERS = {Block.CONSTRAINT: (1, 2), Block.WCONSTRAINT: (1, 2), Block.MEASUREMENT: (2, 2)}
 
 
-def read_steering(path: Path, settings: Settings | None = None) -> Settings:
-    """The settings that a steering file and the text files it lists give. Keywords win over `settings`."""
+def read_steering(path: Path, settings: Settings | None = None, lines: Sequence[str] = ()) -> Settings:
+    """The settings that a steering file, the text files it lists and the `lines` of --set give.
+
+    Keywords win over `settings`.
+    """
     draft = Draft(settings or Settings())
-    read_with_listed(os.fspath(path), draft)
+    read_with_listed(os.fspath(path), draft, lines)
     return draft.finish()
 
 
-def read_with_listed(name: str, draft: Draft) -> None:
-    """The listed text files are read after the whole steering file, so they override it."""
+def read_with_listed(name: str, draft: Draft, lines: Sequence[str] = ()) -> None:
+    """The listed text files are read after the whole steering file, so they override it. `lines` override both."""
     if not os.path.exists(name):
         raise filenames.not_found(name)
     file = open_text(name, Code.STEERING_OPEN_ERROR, draft)
     draft.settings.echo = draft.settings.echo or file.first_lines(ECHOED_LINES)
-    listed: list[str] = []
-    FileReader(file, draft, listed).read()
-    for each in listed:
-        FileReader(open_text(each, Code.TEXT_OPEN_ERROR, draft), draft, None).read()
+    reader = FileReader(file, draft, [])
+    reader.read()
+    for line in lines:
+        read_listed_aside(reader, draft)
+        file = TextFile(io.BytesIO(os.fsencode(line)), f"--set {quoted(line)}")
+        reader = FileReader(file, draft, [], reader.fortran)
+        reader.read()
+    read_listed(reader, draft)
+
+
+def read_listed(reader: FileReader, draft: Draft) -> None:
+    for name in reader.listed or ():
+        FileReader(open_text(name, Code.TEXT_OPEN_ERROR, draft), draft, None).read()
+
+
+def read_listed_aside(reader: FileReader, draft: Draft) -> None:
+    """A data line after this continues the block of `reader`, unless its terms would join a listed file's row."""
+    block = draft.open_block
+    table = draft.measurements if block == Block.MEASUREMENT else draft.constraints
+    rows = len(table.origins)
+    read_listed(reader, draft)
+    draft.open_block = Block.NONE if block in HEADER_NUMBERS and len(table.origins) > rows else block
 
 
 def open_text(name: str, code: Code, draft: Draft) -> TextFile:
     try:
-        file = TextFile(Path(name), name)
+        with open(name, "rb") as source:
+            file = TextFile(source, name)
     except OSError as error:
         message = f"{quoted(name, 4096)} cannot be read: {error.strerror}. Check its name and permissions."
         raise PedeError(code, message) from None
+    if filenames.RESULT_NAME.search(name):
+        check_result(file)
     draft.settings.text_files.append(file.name)
     return file
+
+
+def check_result(file: TextFile) -> None:
+    """Lines without their header would be ignored, or be taken for the terms of an open Constraint."""
+    first = plain(file.line(0)) if len(file) else ""
+    if first.lower().startswith("parameter"):
+        return
+    if "checking input only" in first:
+        raise refusal(f"{file.name} is a listing of the input check and holds no solution. List the result of a fit.")
+    raise refusal(f"{file.name} does not begin with `Parameter`, as a result does. List the result of a finished fit.")
 
 
 def first_word(text: str) -> tuple[str, str]:
@@ -65,12 +102,12 @@ def first_word(text: str) -> tuple[str, str]:
 class FileReader:
     """Reads one file. `listed` takes the text files that it names; None forbids naming files."""
 
-    def __init__(self, file: TextFile, draft: Draft, listed: list[str] | None) -> None:
+    def __init__(self, file: TextFile, draft: Draft, listed: list[str] | None, fortran: bool = False) -> None:
         self.file, self.draft, self.listed = file, draft, listed
         self.remarks = draft.remarks
         self.roles = np.full(len(file), DATA)
         self.values: dict[int, list[float]] = {}  # of the rows that the scanner left to us
-        self.fortran = False
+        self.fortran = fortran
 
     def read(self) -> None:
         file, settings = self.file, self.draft.settings
@@ -149,7 +186,7 @@ class FileReader:
             hint = suggestion(first_word(text)[0], (keyword.name for keyword in KEYWORDS.values()))
         return refusal(
             f"Unknown keyword {quoted(text)}; a file of that name is not found in {os.getcwd()} either.{hint} "
-            "`pede --help` lists the keywords."
+            "`pede --keywords` lists the keywords."
         )
 
     def _check_spelling(self, word: str, keyword: Keyword, place: str) -> None:
@@ -168,7 +205,7 @@ class FileReader:
     def _add_file(self, name: str, weight: str, place: str) -> None:
         if self.listed is None:
             raise refusal(f"{quoted(name, 4096)} is a file, but only the main steering file can name files. Move it.")
-        if not filenames.is_text_name(name):
+        if not filenames.is_text_file(name):
             self.draft.add_binary(name, filenames.read_weight(weight, name), self.fortran)
             return
         self.listed.append(name)

@@ -29,7 +29,7 @@ def description(keyword: Keyword) -> str:
 
 
 def keyword_help() -> str:
-    """All keywords, for `pede --help`."""
+    """All keywords, for `pede --keywords`."""
     from textwrap import fill
 
     margin, lines = " " * HELP_INDENT, []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -25,9 +25,9 @@ MARKS = {
 class TextFile:
     """The lines that are neither blank nor comments. Arrays have one entry per such line, called a row."""
 
-    def __init__(self, path: Path, name: str) -> None:
+    def __init__(self, source: BinaryIO, name: str) -> None:
         self.name = printable(name)
-        self._text = read_text(path, self.name)
+        self._text = read_text(source, self.name)
         (self.line_numbers, self._offsets, self.leads, self.counts), self.values, self.words = scan(self._text)
         self.firsts: Counts = np.cumsum(self.counts) - self.counts  # where each row begins in `values`
 
@@ -64,29 +64,28 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path, name: str) -> bytes:
+def read_text(file: BinaryIO, name: str) -> bytes:
     """As UTF-8 with each line ended by LF. Stops at once at binary data or an endless line."""
     pieces: list[str] = []
     unfinished = 0
-    with path.open("rb") as file:
-        chunk = file.read(CHUNK)
-        encoding = encoding_of(chunk)
-        decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if "8" in encoding else "replace")
-        while chunk:
-            following = file.read(CHUNK)
-            piece = decoder.decode(chunk, final=not following)
-            if "\0" in piece or (not pieces and chunk.startswith(b"\x1f\x8b")):
-                raise refusal(
-                    f"{name} has the name of a text file but holds binary data. Save it as plain text; or, if it is "
-                    "a Mille file, give it a name that ends in .bin or .dat."
-                )
-            ends = [at for at in (piece.find("\n"), piece.find("\r")) if at >= 0]
-            if unfinished + min(ends, default=len(piece)) > LONGEST_LINE:
-                number = unify("".join(pieces)).count("\n") + 1
-                raise refusal(f"{name} line {number} is longer than the limit of {LONGEST_LINE} characters. Split it.")
-            unfinished = len(piece) - 1 - max(piece.rfind("\n"), piece.rfind("\r")) + (0 if ends else unfinished)
-            pieces.append(piece)
-            chunk = following
+    chunk = file.read(CHUNK)
+    encoding = encoding_of(chunk)
+    decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if "8" in encoding else "replace")
+    while chunk:
+        following = file.read(CHUNK)
+        piece = decoder.decode(chunk, final=not following)
+        if "\0" in piece or (not pieces and chunk.startswith(b"\x1f\x8b")):
+            raise refusal(
+                f"{name} has the name of a text file but holds binary data. Save it as plain text; or, if it is "
+                "a Mille file, give it a name that ends in .bin or .dat."
+            )
+        ends = [at for at in (piece.find("\n"), piece.find("\r")) if at >= 0]
+        if unfinished + min(ends, default=len(piece)) > LONGEST_LINE:
+            number = unify("".join(pieces)).count("\n") + 1
+            raise refusal(f"{name} line {number} is longer than the limit of {LONGEST_LINE} characters. Split it.")
+        unfinished = len(piece) - 1 - max(piece.rfind("\n"), piece.rfind("\r")) + (0 if ends else unfinished)
+        pieces.append(piece)
+        chunk = following
     text = unify("".join(pieces))
     return (text if text.endswith("\n") else text + "\n").encode()
 

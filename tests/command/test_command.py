@@ -1,5 +1,6 @@
 """The command: its options and end codes, and what it leaves after signals, full disks and closed pipes."""
 
+import errno
 import io
 import os
 import resource
@@ -41,18 +42,11 @@ def test_options():
     assert [parse_options([word]).settings().icheck for word in ("-c", "-C", "-Cc", "-i")] == [1, 2, 2, 0]
 
 
-@pytest.mark.parametrize(
-    ("arguments", "code", "word"),
-    [
-        (["--subito"], 13, "--subito"), (["-x"], 13, "-x"), (["--threads"], 13, "--threads"), (["-n=0"], 13, "-n"),
-        (["--scheduler"], 13, "address"), (["-s=1"], 13, "-s=1"), (["other.txt"], 16, "not found"),
-        (["a.bin"], 16, "a.bin"), (["steer.txt", "steer.txt"], 12, "two"), (["new\nline.txt"], 16, r"new\nline"),
-    ],
-)  # fmt: skip
-def test_bad_command_lines(tmp_path, arguments, code, word):
+@pytest.mark.parametrize(("name", "word"), [("other.txt", "not found"), ("new\nline.txt", r"new\nline")])
+def test_a_missing_steering_file(tmp_path, name, word):
     make_job(tmp_path)
-    outcome = run(tmp_path, *arguments)
-    assert_aborted(outcome, code, word)
+    outcome = run(tmp_path, name)
+    assert_aborted(outcome, 16, word)
     assert "\n ERROR: " in outcome.text("log")
 
 
@@ -67,7 +61,7 @@ def test_default_steering_files(tmp_path):
 def test_help_and_version_write_no_file(tmp_path):
     described, version = run(tmp_path, "--help"), run(tmp_path, "--version")
     assert described.status == version.status == 0 and not names(tmp_path)
-    assert "--threads" in described.stdout and "chisqcut" in described.stdout
+    assert "--threads" in described.stdout
     assert version.stdout.startswith(f"pede {VERSION}") and "OpenMP: " in version.stdout
 
 
@@ -209,6 +203,29 @@ def test_a_failure_after_the_renames_takes_the_result_back(tmp_path, monkeypatch
 
     monkeypatch.setattr(command.LogFile, "write", full_at_the_end)
     assert_aborted(fit(tmp_path), 41)
+
+
+def test_files_are_on_the_disk_before_they_get_their_names(tmp_path, monkeypatch):
+    synced, named, replace = {}, {}, os.replace
+
+    def rename(old, new):
+        named[os.path.basename(new)] = synced.get(os.stat(old).st_ino) == os.stat(old).st_size
+        replace(old, new)
+
+    monkeypatch.setattr(os, "fsync", lambda file: synced.update({os.fstat(file).st_ino: os.fstat(file).st_size}))
+    monkeypatch.setattr(os, "replace", rename)
+    assert fit(tmp_path).code == run(tmp_path, "convert", "a.bin", "b.bin").status == 0
+    assert all(named[name] for name in ("millepede.res", "millepede.his", "millepede.end", "b.bin"))
+    assert tmp_path.stat().st_ino in synced
+
+
+@pytest.mark.parametrize(("number", "code"), [(errno.EDQUOT, 41), (errno.EINVAL, 0)])
+def test_a_late_quota_is_an_error_and_a_disk_that_cannot_sync_is_none(tmp_path, monkeypatch, number, code):
+    def failing(_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(os, "fsync", failing)
+    assert fit(tmp_path).code == code and (tmp_path / "millepede.res").exists() == (code == 0)
 
 
 def test_closed_stdout_keeps_the_result(tmp_path):

@@ -141,3 +141,14 @@ def test_a_failed_conversion_changes_nothing(folder, arguments, words):
     with pytest.raises(PedeError, match=words):
         convert.main(arguments.split())
     assert content() == before
+
+
+def test_convert_keeps_a_backup_but_not_in_the_place_of_its_input(folder, capsys):
+    (folder / "b").write_text("an older file")
+    convert.main(["a.bin", "b"])
+    assert (folder / "b").read_bytes() == JOB.data and (folder / "b~").read_text() == "an older file"
+    assert "The older file is now b~." in capsys.readouterr().out
+    (folder / "a.bin").rename("b~")
+    with pytest.raises(PedeError, match="backup would replace the input"):
+        convert.main(["b~", "b", "--double"])
+    assert (folder / "b~").read_bytes() == JOB.data

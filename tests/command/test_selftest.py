@@ -27,7 +27,7 @@ def printed_rms(lines):
     return [float(line.split("=")[-1]) for line in lines if "rms =" in line]
 
 
-@pytest.mark.parametrize(("model", "tracks"), [(None, 500), ("BP", 5000), ("brlf", 5000), ("BRLC", 5000)])
+@pytest.mark.parametrize(("model", "tracks"), [(None, 500), ("BP", 5000), ("BRLF", 5000), ("BRLC", 5000)])
 def test_the_truth_is_found_within_errors(model, tracks):
     test = selftest.prepare(model, tracks, HERE)
     truth = zip(test.detector.labels.tolist(), test.detector.truth, strict=True)
@@ -91,10 +91,7 @@ def test_edited_files_are_kept_and_those_of_another_detector_replaced():
     assert settings_from("mp2str.txt").constraints.labels.tolist() == [54]
 
 
-@pytest.mark.parametrize(
-    ("model", "tracks", "folder", "code"), [("BRL", 1, ".", 13), (None, 0, ".", 13), (None, 1, "x", 41)]
-)
-def test_refusals(model, tracks, folder, code):
+def test_an_unwritable_folder():
     with pytest.raises(PedeError) as error:
-        selftest.prepare(model, tracks, Path(folder))
-    assert error.value.code == code
+        selftest.prepare(None, 1, Path("x"))
+    assert error.value.code == 41

@@ -14,8 +14,8 @@ from pede.fit.job import run_fit
 from pede.mpdef import PedeError
 from pede.mphistab import Plot, histogram
 from pede.mpmod import Settings
-from pede.output import write_outputs
 from pede.output.hisfile import his_file
+from pede.output.results import write_outputs
 from pede.output.text import paragraph
 from pede.steering import read_steering
 

@@ -11,7 +11,7 @@ from fuzz import fuzz_steering
 
 from pede.mpdef import PedeError, single
 from pede.mpmod import METHODS, Settings
-from pede.steering import keyword_help, read_steering, textfile
+from pede.steering import keyword_help, read_steering, settings_from, textfile
 from pede.steering.keywords import KEYWORDS, PRECEDENCE
 from pede.steering.reference import keyword_page
 
@@ -300,3 +300,56 @@ def test_the_example_in_the_manual():
         shutil.copy("run.bin", name)
     settings = read((DOCS / "steering.md").read_text("utf-8").split("```")[1])
     assert (len(settings.files), len(settings.constraints), settings.warnings, settings.notes) == (2, 1, [], [])
+
+
+RESULT = " Parameter   ! first 3 elements\n  11  0.5  -1.0\n!comment\n  21  0.25E-01  0.0  0.25E-01  0.1E-02\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("a.res", "utf-8"), ("millepede.res~", "utf-8"), ("1.RES", "utf-16"), ("a.res.2", "ascii")]
+)
+def test_a_result_is_start_values(name, encoding):
+    Path(name).write_text(RESULT, encoding)
+    for settings in (read(f"run.bin\n{name}\nConstraint 0\n21 1"), settings_from(["run.bin", name])):
+        assert parameters(settings) == {11: (0.5, -1), 21: (0.025, 0)} and len(settings.files) == 1
+
+
+@pytest.mark.parametrize("start", [b"\x3e\0\0\0", b"\x1f\x8b\x08", b"6\n0 0.0\n"])
+def test_records_named_like_a_result_stay_records(start):
+    Path("a.res").write_bytes(start)
+    assert [file.name for file in read("a.res").files] == ["a.res"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("", "does not begin"), ("11 0.5 -1 0.5\n", "does not begin"), (" *** Results of checking input only", "listing")],
+)
+def test_a_result_without_values_is_refused(text, words):
+    Path("a.res").write_text(text)
+    with pytest.raises(PedeError, match=words):
+        read("run.bin\na.res\nConstraint 0\n21 1")
+
+
+def read_and_set(text, *lines):
+    Path("steer.txt").write_text(text)
+    return read_steering(Path("steer.txt"), lines=lines)
+
+
+def test_set_lines_follow_the_end_and_win_over_listed_files():
+    Path("listed.txt").write_text("entries 7\nhugecut 3\nConstraint 0\n21 1")
+    Path("more.txt").write_text("hugecut 4")
+    Path("b.bin").touch()
+    text = "run.bin\nlisted.txt\nfortranfiles\nParameter\n11 0 -1\nend\nsubito"
+    settings = read_and_set(text, "31 2 -1 0", "entries 8", "b.bin", "more.txt", "entries 9")
+    assert (settings.mreqenf, settings.chhuge, settings.isubit) == (9, 4, 0)
+    assert parameters(settings) == {11: (0, -1), 31: (2, -1)} and rows(settings.constraints) == [(0, [(21, 1)])]
+    assert [file.name for file in settings.files] == ["b.bin", "run.bin"]
+    assert settings.text_files == ["steer.txt", "listed.txt", "more.txt"]
+
+
+def test_set_terms_never_join_the_constraint_of_a_listed_file():
+    Path("listed.txt").write_text("Constraint 1\n21 1")
+    assert rows(read_and_set("Constraint 0\n11 1\nend", "31 2").constraints) == [(0, [(11, 1), (31, 2)])]
+    settings = read_and_set("listed.txt\nConstraint 0\n11 1", "31 2")
+    assert rows(settings.constraints) == [(0, [(11, 1)]), (1, [(21, 1)])]
+    assert settings.warnings[0].startswith("--set `31 2` line 1: Wrong text")

@@ -73,7 +73,11 @@ def weight_and_chi2(z, iteration):
 
 
 def chi2_limit(ndf):
-    return ndf * CHI2_PER_NDF[ndf - 1] if ndf <= 30 else (2.782170 + np.sqrt(2 * ndf - 1)) ** 2 / 2
+    """In float32, as its products with the cut factors are: they enter chi2."""
+    ndf, quantile = np.float32(ndf), np.float32(2.782170)
+    if ndf <= 30:
+        return ndf * np.float32(CHI2_PER_NDF[int(ndf) - 1])
+    return np.float32(ndf * ((quantile + np.sqrt(2 * ndf - 1)) ** 2 / (2 * ndf)))
 
 
 @dataclass
@@ -85,10 +89,11 @@ class Sums:
     matrix: np.ndarray
     residuals: list  # of the measurements with global derivatives, from the first local iteration
     pulls: list
+    accepted: list  # the records
 
 
 def data_loop(records, labels, values, iterations=1, chicut=0.0, chhuge=50.0, dwcut=0.0, scales=(1.0, 1.0)):
-    sums = Sums(0.0, 0, [0, 0, 0, 0], np.zeros(len(labels)), np.zeros((len(labels),) * 2), [], [])
+    sums = Sums(0.0, 0, [0, 0, 0, 0], np.zeros(len(labels)), np.zeros((len(labels),) * 2), [], [], [])
     for record in records:
         m, sigma, x, g = arrays(record, labels, scales)
         ndf = len(m) - x.shape[1]
@@ -109,18 +114,19 @@ def data_loop(records, labels, values, iterations=1, chicut=0.0, chhuge=50.0, dw
                 sums.residuals += z[has_globals].tolist()
                 sums.pulls += (z[defined] / np.sqrt(1 - leverage[defined])).tolist()
         omega, terms = weight_and_chi2(z, iterations)
-        chi2, limit = terms.sum(), chi2_limit(ndf)
-        if chicut >= 0 and chi2 > chhuge * limit:
+        chi2, (huge, large) = terms.sum(), (chi2_limit(ndf) * np.float32([chhuge, chicut])).tolist()
+        if chicut >= 0 and chi2 > huge:
             sums.rejects[2] += 1
             continue
         sums.ndf += ndf
-        over_cut = chicut > 0 and chi2 > chicut * limit
+        over_cut = chicut > 0 and chi2 > large
         if over_cut or (dwcut and 1 - np.sqrt(omega).mean() > dwcut):
             sums.rejects[3] += 1
-            sums.fvalue += chicut * limit if over_cut else chi2
+            sums.fvalue += large if over_cut else chi2
             continue
         omega, terms = weight_and_chi2(z, min(iterations, 2))
         b = g.T * omega @ x
+        sums.accepted.append(record)
         sums.fvalue += terms.sum()
         sums.gradient += g.T @ (omega * z)
         sums.matrix += g.T * omega @ g - b @ inverse @ b.T

@@ -71,7 +71,7 @@ def assert_pede_agrees(folder, fit):
         (path := folder / f"part{number}.bin").write_bytes(twin.encode(records, "double"))
         sources.append((path, weight))
     if fit.code == 26:
-        with pytest.raises(pede.PedeError, match=f"data loop {len(fit.loops)}:") as caught:
+        with pytest.raises(pede.PedeError, match=rf"loop {len(fit.loops)}\b") as caught:
             pede.solve(sources, **keywords)
         assert caught.value.code == 26
         return

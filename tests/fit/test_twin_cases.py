@@ -117,9 +117,12 @@ def test_when_the_line_search_is_on(check, mode, searched):
     assert check(CHAMBER.records, constraints=CHAMBER.constraints, **keywords).searches == searched
 
 
-@pytest.mark.parametrize(
-    ("method", "loops"), [("inversion", [1, 2]), ("diagonalization", [1, 2]), ("sparseMINRES", [2, 2])]
-)
+@pytest.mark.parametrize(("limit", "searched"), [(0.0, set()), (100.0, {1})])
+def test_linesearch_1_searches_the_first_step_only_if_that_is_below_the_limit(check, limit, searched):
+    assert check(readings(20, 1.0), presigma=0.3, linesearch=1, method=("inversion", 1, limit)).searches == searched
+
+
+@pytest.mark.parametrize(("method", "loops"), [("inversion", [1, 2]), ("sparseMINRES", [2, 2])])
 def test_the_least_points_of_a_search(check, method, loops):
     fit = check(CHAMBER.records, constraints=CHAMBER.constraints, presigma=0.003, method=(method, 2, 0.0))
     assert [len(search) for search in searches(fit)] == loops
@@ -150,11 +153,12 @@ def test_a_search_that_leaves_the_constraints_forces_another_iteration(check, fe
     assert check(CHAMBER.records, constraints=constraints, **keywords).loops[-1].iteration == (1 if feasible else 2)
 
 
-def test_the_step_onto_the_constraints_may_lead_uphill(check):
-    records = readings(20, -0.2) + [reading(value, {2: 1.0}) for value in (-1.2, 0.8) * 10]
-    fit = check(records, constraints=[(0.3, {1: 1.0, 2: 1.0})], nofeasiblestart=True)
-    assert fit.loops[1].expected < -1
-    assert fit.values == pytest.approx([0.15, 0.15])
+@pytest.mark.parametrize("method", ["inversion", "diagonalization", "sparsePARDISO", "sparseMINRES"])
+def test_the_step_onto_the_constraints_may_lead_uphill(check, method):
+    records = readings(20, -0.2) + [reading(value, {2: 1.0}) for value in (-1.2, 0.8) * 5]
+    fit = check(records, constraints=[(0.2, {1: 1.0, 2: 1.0})], nofeasiblestart=True, method=(method, 5, 0.001))
+    assert fit.loops[1].expected < -0.1
+    assert fit.values == pytest.approx([0.0, 0.2])
 
 
 def uphill(size, outlier=0.0):

@@ -1,4 +1,4 @@
-"""Time pede on the benchmark jobs, beside the Fortran program if it is given, and check that the answers agree."""
+"""Time pede on the benchmark jobs beside the Fortran program. Fails unless the answers were compared and agree."""
 
 import argparse
 import os
@@ -8,12 +8,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 from workloads import WORKLOADS, generate
+
+# Limits on the distance of the values, in sigma. A sigma from the scatter can be several times too small for one label.
+RMS, LARGEST, LARGEST_BY_SCATTER = 0.1, 0.2, 1.0
+NEIGHBOURS = 25  # their rms is good to 15 %
 
 
 @dataclass
@@ -44,18 +50,63 @@ def timed(command, folder, threads):
     )  # fmt: skip
 
 
-def disagreements(ours, theirs):
-    """The tolerances allow for a line search that takes another path, and for the Fortran's inexact MINRES."""
+def true_values(name):
+    """By label. Only the jobs without errors need them."""
+    detector = WORKLOADS[name].detector(**WORKLOADS[name].shape)
+    return dict(zip(detector.labels.tolist(), detector.truth.tolist(), strict=True))
+
+
+def apart(function, *arguments):
+    """Call it in a process of its own, because children inherit the peak memory of this one."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def scatter(labels, misses):
+    """A sigma for each parameter of a fit without errors, from how far the values miss the simulated truth.
+
+    It is the rms miss of the neighbours of one kind, which is the last digit of a label; or the parameter's own miss
+    if that is larger, as for a module with few hits. A jump in the labels starts another level of the hierarchy.
+    """
+    sigmas = np.abs(misses)
+    for kind in np.unique(labels % 10):
+        members = np.flatnonzero(labels % 10 == kind)
+        for level in np.split(members, np.flatnonzero(np.diff(labels[members]) > 1000) + 1):
+            for near in np.array_split(level, max(len(level) // NEIGHBOURS, 1)):
+                sigmas[near] = np.maximum(sigmas[near], np.sqrt(np.mean(misses[near] ** 2)))
+    return sigmas
+
+
+def compare(ours, theirs, truth):
+    """The faults, and the distance of the values in words. `truth` is called for the true values by label.
+
+    The tolerances allow for a line search that takes another path, and for the Fortran's inexact MINRES.
+    """
+    faults = []
     if not -1e-4 < ours.chi2 / theirs.chi2 - 1 < 4e-5:
-        yield f"chi2 {ours.chi2} against {theirs.chi2}"
+        faults.append(f"chi2 {ours.chi2} against {theirs.chi2}")
     if abs(ours.rejects - theirs.rejects) > 5 + 0.005 * theirs.rejects:
-        yield f"{ours.rejects} rejects against {theirs.rejects}"
-    pairs = [
-        (float(a[1]), float(b[1]), float(a[4])) for a, b in zip(ours.rows, theirs.rows, strict=True) if len(a) == 5
-    ]
-    mine, other, errors = np.array(pairs).reshape(-1, 3).T
-    if off := np.count_nonzero(np.abs(mine - other) > 0.2 * errors + 1.1e-4 * np.abs(other)):
-        yield f"{off} values differ by more than 0.2 sigma"
+        faults.append(f"{ours.rejects} rejects against {theirs.rejects}")
+    # The row of a fixed parameter ends after label, value and presigma
+    mine, other = ([row for row in run.rows if len(row) > 3] for run in (ours, theirs))
+    if [row[0] for row in mine] != [row[0] for row in other]:
+        return [*faults, "other labels are fitted"], "no value compared"
+    if not mine:
+        return [*faults, "no label is fitted"], "no value compared"
+
+    labels, mine, other = np.array([int(row[0]) for row in mine]), np.array(mine, float), np.array(other, float)
+    if mine.shape[1] > 4:
+        sigmas, largest = np.abs(mine[:, 4]), LARGEST
+    else:  # from their values, so that a fault in ours cannot widen the tolerance
+        known = truth()
+        sigmas, largest = scatter(labels, other[:, 1] - [known[label] for label in labels]), LARGEST_BY_SCATTER
+    excess = np.maximum(np.abs(mine[:, 1] - other[:, 1]) - 1.1e-4 * np.abs(other[:, 1]), 0)  # five digits are printed
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distances = np.where(np.isfinite(sigmas), np.where(excess == 0, 0, excess / sigmas), np.nan)
+    rms, worst = np.sqrt(np.mean(distances**2)), distances.argmax()
+    if not (rms <= RMS and distances[worst] <= largest):  # a NaN fails too
+        faults.append(f"values differ, most for label {labels[worst]}")
+    return faults, f"{len(labels)} values, {rms:.2g} sigma rms, {distances[worst]:.2g} at most"
 
 
 def main():
@@ -72,23 +123,21 @@ def main():
             arguments.work / (name if arguments.scale == 1 else f"{name}-{arguments.scale:g}"),
         )
         if not (folder / "steer.txt").exists():
-            # In a process of its own, because children inherit the peak memory of this one
-            (writer := get_context("spawn").Process(target=generate, args=(name, folder, arguments.scale))).start()
-            writer.join()
+            apart(generate, name, folder, arguments.scale)
         ours = timed([sys.executable, "-m", "pede", "steer.txt"], folder, work.threads)
         line = f"{name:14} {ours.seconds:7.2f} s {ours.gigabytes:5.2f} GB"
         if arguments.original:
             steering = (folder / "steer.txt").read_text().removesuffix("end\n")
             (folder / "fastest.txt").write_text(steering + work.fastest)
             theirs = timed([arguments.original.resolve(), "fastest.txt"], folder, work.threads)
-            faults = list(disagreements(ours, theirs))
+            faults, distance = compare(ours, theirs, partial(apart, true_values, name))
             failed |= bool(faults)
             line += (
                 f"   Fortran {theirs.seconds:7.1f} s {theirs.gigabytes:5.2f} GB  {theirs.seconds / ours.seconds:5.1f}x"
             )
-            line += "  " + ("; ".join(faults) or "answers agree")
+            line += f"  {'; '.join(faults) or 'answers agree'} ({distance})"
         print(line, flush=True)
-    return failed
+    return failed if arguments.original else "No answer was compared: name the Fortran pede with --original."
 
 
 if __name__ == "__main__":

@@ -243,7 +243,7 @@ static void NAME(score)(const Pack *pack, int kind, double exact_above, Lanes *w
     EACH AT(work->fraction, 0)[v] = 1.0 - roots[v] / (double)pack->equations;
 }
 
-/* sums[id][0] += G omega z / sigma. sums[id][1] gets, by `second`, the same with fresh Huber weights or omega (G/sigma)^2. */
+/* The first of a pair gets G omega z / sigma; the second, the same with fresh Huber weights, or omega (G/sigma)^2. */
 INLINE void NAME(add_terms)(const Pack *pack, int lane, unsigned accepted, const Lanes *work, double *sums,
                             const int second, const int real_size)
 {

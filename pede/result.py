@@ -135,10 +135,10 @@ class Result:
             raise ValueError("the factors must be finite")
         with self._solver("errors of sums") as solver:
             force = solver.problem.constraints.project_force(force)
-            return math.sqrt(max(force @ solver.responses(force[:, None])[:, 0], 0.0))
+            return math.sqrt(max(float(force @ solver.responses(force[:, None])[:, 0]), 0.0))
 
     def weak_modes(self, count: int) -> WeakModes:
-        """The `count` weakest solutions of C u = strength · diag(C) u within the constraints, or all if there are fewer."""
+        """The `count` weakest solutions of C u = strength · diag(C) u within the constraints."""
         from .analysis.modes import weak_modes
 
         if operator.index(count) < 1:

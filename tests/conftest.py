@@ -7,8 +7,8 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=["tuned", "portable"])
+@pytest.fixture(params=["tuned", "avx2", "portable"])
 def instruction_set(request, monkeypatch):
-    """Run a test with the best code for this CPU, and with the portable one."""
-    if request.param == "portable":
-        monkeypatch.setenv("PEDE_PORTABLE", "1")
+    """Run a test with the best code for this CPU, with no more than AVX2, and with the portable one."""
+    if request.param != "tuned":
+        monkeypatch.setenv("PEDE_PORTABLE", "1" if request.param == "portable" else request.param)

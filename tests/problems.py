@@ -11,12 +11,12 @@ from pede.mpmod import Parameters, Settings, State
 from pede.solvers.protocol import Problem
 
 
-def make_problem(size, a=None, listener=None, **options):
+def make_problem(size, a=None, listener=None, weights=None, **options):
     a = np.zeros((0, size)) if a is None else np.asarray(a, float)
     rows = Rows(offsets(np.count_nonzero(a, axis=1)), np.nonzero(a)[1], a[a != 0], size)
     labels = np.arange(101, 101 + size, dtype=np.int32)
     state = State(parameters=Parameters(labels, np.zeros(size), status=np.zeros(size, np.int32)))
-    constraints = Constraints(rows, np.zeros(len(a)))
+    constraints = Constraints(rows, np.zeros(len(a)), weights)
     return Problem(Settings(**options), labels, constraints, 1, Reporter(state, listener or Listener()))
 
 

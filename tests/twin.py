@@ -85,15 +85,18 @@ class Sums:
     fvalue: float
     ndf: int
     rejects: list
-    gradient: np.ndarray
+    gradient: np.ndarray  # the Fortran's, with fresh Huber weights
     matrix: np.ndarray
     residuals: list  # of the measurements with global derivatives, from the first local iteration
     pulls: list
     accepted: list  # the records
+    true_gradient: np.ndarray = 0.0  # with the weights of the last local fit, as the matrix has them
+    squares: np.ndarray = 0.0
 
 
 def data_loop(records, labels, values, iterations=1, chicut=0.0, chhuge=50.0, dwcut=0.0, scales=(1.0, 1.0)):
     sums = Sums(0.0, 0, [0, 0, 0, 0], np.zeros(len(labels)), np.zeros((len(labels),) * 2), [], [], [])
+    sums.squares = np.zeros(len(labels))
     for record in records:
         m, sigma, x, g = arrays(record, labels, scales)
         ndf = len(m) - x.shape[1]
@@ -113,7 +116,7 @@ def data_loop(records, labels, values, iterations=1, chicut=0.0, chhuge=50.0, dw
                 defined = has_globals & (leverage < 0.999999)
                 sums.residuals += z[has_globals].tolist()
                 sums.pulls += (z[defined] / np.sqrt(1 - leverage[defined])).tolist()
-        omega, terms = weight_and_chi2(z, iterations)
+        used, (omega, terms) = omega, weight_and_chi2(z, iterations)
         chi2, (huge, large) = terms.sum(), (chi2_limit(ndf) * np.float32([chhuge, chicut])).tolist()
         if chicut >= 0 and chi2 > huge:
             sums.rejects[2] += 1
@@ -125,11 +128,14 @@ def data_loop(records, labels, values, iterations=1, chicut=0.0, chhuge=50.0, dw
             sums.fvalue += large if over_cut else chi2
             continue
         omega, terms = weight_and_chi2(z, min(iterations, 2))
-        b = g.T * omega @ x
+        b = g.T * used @ x
         sums.accepted.append(record)
         sums.fvalue += terms.sum()
         sums.gradient += g.T @ (omega * z)
-        sums.matrix += g.T * omega @ g - b @ inverse @ b.T
+        sums.true_gradient += g.T @ (used * z)
+        for weight, (*_, glob) in zip(used / sigma**2, record, strict=True):  # term by term, if a label repeats
+            np.add.at(sums.squares, np.searchsorted(labels, [n for n, _ in glob]), [weight * d**2 for _, d in glob])
+        sums.matrix += g.T * used @ g - b @ inverse @ b.T
     return sums
 
 

@@ -33,8 +33,9 @@ def by_row(vector: Floats, like: Floats) -> Floats:
 class Constraints:
     """B p = f, the same constraints as the given ones; see rowbasis.py.
 
-    Lengths are measured by `weights`: |d|² = Σ weights·d². With weights like the diagonal of the matrix, nothing depends
-    on the units of the parameters, and each element of f − B p is in standard deviations. Vectors may be columns.
+    Lengths are measured by `weights`: |d|² = Σ weights·d². With weights like the diagonal of the matrix, nothing
+    depends on the units of the parameters, and each element of f − B p is in standard deviations. Vectors may be
+    columns.
     """
 
     def __init__(self, rows: Rows, values: Floats, weights: Floats | None = None) -> None:

@@ -1,9 +1,9 @@
 """A well-conditioned basis for the rows of linked constraints, and the rows that depend on others.
 
-Forming A Aᵀ squares the condition, which is 1e8 in ordinary jobs. So A Aᵀ serves only to pick the rows that are far from
-parallel, by pivoting; these stay as they are, and sparse. Each other row is replaced by what remains of it when it is
-projected off those, twice. That works on A itself, as a QR factorisation does. The remainders are scaled to unit length
-and treated in the same way, until all are orthonormal or have vanished.
+Forming A Aᵀ squares the condition, which is 1e8 in ordinary jobs. So A Aᵀ serves only to pick the rows that are far
+from parallel, by pivoting; these stay as they are, and sparse. Each other row is replaced by what remains of it when it
+is projected off those, twice. That works on A itself, as a QR factorisation does. The remainders are scaled to unit
+length and treated in the same way, until all are orthonormal or have vanished.
 """
 
 from __future__ import annotations
@@ -119,8 +119,9 @@ def independent_basis(rows: Rows, precisions: Callable[[], Floats]) -> tuple[Cou
 def written_precisions(rows: Rows) -> Floats:
     """How far rounding to decimal text, or to float32, may have moved each row, over its length.
 
-    Rows that depend on each other only up to their last written digit would otherwise impose that noise as a constraint.
-    Whole numbers and those of up to five digits count as exact; the others have the digits of the longest in their group.
+    Rows that depend on each other only up to their last written digit would otherwise impose that noise as a
+    constraint. Whole numbers and those of up to five digits count as exact; the others have the digits of the longest
+    in their group.
     """
     sizes, firsts, groups = np.abs(rows.factors), rows.starts[:-1], rows.linked_groups()
     with np.errstate(all="ignore"):

@@ -9,8 +9,10 @@ import numpy as np
 
 from ..mpdef import Floats
 
+NEW = 1e-10  # a direction with less of its squared length outside the others would bring mostly rounding
 
-def normalising(gram: Floats, least: float = 1e-12) -> Floats:
+
+def normalising(gram: Floats, least: float = NEW) -> Floats:
     """T with Tᵀ gram T = 1, without the combinations that are shorter than rounding."""
     sizes = gram.diagonal()
     scales = np.where(sizes > 0, sizes, np.inf) ** -0.5
@@ -37,7 +39,7 @@ class Span:
         return Span(self.vectors @ mixing, self.images @ mixing)
 
     def strengths(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Rayleigh and Ritz: the rising λ of C u = λ weights u within the span, and the mixings with Σ weights u² = 1."""
+        """The rising λ of C u = λ weights u within the span, and the mixings with Σ weights u² = 1."""
         mixing = normalising(self.vectors.T @ (weights[:, None] * self.vectors))
         energies = mixing.T @ (self.vectors.T @ self.images) @ mixing
         values, vectors = np.linalg.eigh((energies + energies.T) / 2)
@@ -71,4 +73,5 @@ def weakest_modes(start: Span, weights: Floats, count: int, improve: Callable[[F
             steps += Span(span.vectors[:, own:], span.images[:, own:]) @ mixing[own:]
         overlaps = modes.vectors.T @ (weights[:, None] * steps.vectors)
         steps = Span(steps.vectors - modes.vectors @ overlaps, steps.images - modes.images @ overlaps)
-        span, own = modes + steps, len(modes)
+        new = weights @ steps.vectors**2 > NEW * (overlaps**2).sum(axis=0)
+        span, own = modes + Span(steps.vectors[:, new], steps.images[:, new]), len(modes)

@@ -1,7 +1,8 @@
 """`estimateerrors`: the diagonal of the covariance V from random samples, for a matrix too large to invert.
 
-If y has the preconditioner M as its covariance, x = (M C)^(−1/2) y has V, and the Lanczos process gives that from products
-with C (E. Chow and Y. Saad, SIAM J. Sci. Comput. 36 (2014) A588). No record is needed. Two parts are taken exactly:
+If y has the preconditioner M as its covariance, x = (M C)^(−1/2) y has V, and the Lanczos process gives that from
+products with C (E. Chow and Y. Saad, SIAM J. Sci. Comput. 36 (2014) A588). No record is needed. Two parts are taken
+exactly:
 
     V = U Uᵀ + V′                        for any directions U with UᵀC U = 1, here the weakest modes
     Var(xᵢ) = Fᵢᵢ + Var((x − F C x)ᵢ)    where F is the covariance of each cluster while all others stand still
@@ -85,7 +86,9 @@ def cluster_roots(solver: Minres) -> Blocks:
     held = Rows.stacked([system.constraints.rows, system.gauge.rows], size).scaled(by_column=scales).transposed()
 
     def roots() -> Iterator[Piece]:
-        for members in members_of(preconditioner.clusters) if isinstance(preconditioner, Preconditioner) else ():
+        if not isinstance(preconditioner, Preconditioner):
+            return
+        for members in members_of(preconditioner.clusters):
             indices = preconditioner.parameters(members)
             block, part = (
                 diagonal_block(system.matrix, members) * scales[indices] * scales[indices, None],

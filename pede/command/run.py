@@ -109,6 +109,8 @@ class Run:
         self.inputs = settings.text_files
         if settings.checkpoint is not None:
             settings.checkpoint = self.folder.path / settings.checkpoint
+        if settings.equations_file is not None:
+            settings.equations_file = self.folder.path / settings.equations_file
         if options.threads:
             settings.mthrd = settings.mthrdr = options.threads
         return settings

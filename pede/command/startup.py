@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from ..mpdef import Code, PedeError
 from ..output.endfile import end_line
-from ..output.folder import END, LOG, PRECISE, RES, Folder, writing
+from ..output.folder import END, FED_BACK, LOG, RES, Folder, writing
 from ..output.text import encoded
 from .errors import complain
 from .options import Options
@@ -20,7 +20,7 @@ REFUSED = {*range(Code.NO_STEERING_FILE, Code.TEXT_OPEN_ERROR + 1), Code.UNKNOWN
 @contextmanager
 def starting(folder: Folder, options: Options) -> Iterator[None]:
     """Within this, the folder has no result. Then the parameter files return, since the steering may list them."""
-    fed_back = [folder.path / name for name in (RES, PRECISE) if os.path.lexists(folder.path / name)]
+    fed_back = [folder.path / name for name in (RES, *FED_BACK) if os.path.lexists(folder.path / name)]
     folder.retire_results(likely_inputs(folder, options))
     if log_is_worth_keeping(folder):
         folder.back_up([LOG, END])
@@ -54,11 +54,11 @@ def log_is_worth_keeping(folder: Folder) -> bool:
 
 
 def likely_inputs(folder: Folder, options: Options) -> list[str]:
-    """The output file that a steering which has not been read seems to list. The next attempt will need it."""
+    """The output files that a steering which has not been read seems to list. The next attempt will need them."""
     text = os.fsencode(" ".join(options.lines))
-    if os.path.exists(folder.path / PRECISE):
+    if any(os.path.exists(folder.path / name) for name in FED_BACK):
         with suppress(OSError, MemoryError, PedeError):
             path = options.steering_file()
             with open(path if path.is_file() else os.devnull, "rb") as file:
                 text += file.read(1 << 24).replace(b"\0", b"")
-    return [os.fspath(folder.path / PRECISE)] * (PRECISE.encode() in text)
+    return [os.fspath(folder.path / name) for name in FED_BACK if name.encode() in text]

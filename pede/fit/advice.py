@@ -8,8 +8,8 @@ from collections.abc import Sequence
 LOW_RATIO, HIGH_RATIO = 0.895, 1.105  # the Fortran's range of a good chi2/ndf
 CORE_TOLERANCE = 0.15  # outliers that look like good records raise the typical chi2/ndf by up to this
 FAR_OFF = (
-    "If the start values are far off, use `method auto`, which opens the cuts, or `chisqcut 0 30`, which does not cut in "
-    "the first loop."
+    "If the start values are far off, use `method auto`, which opens the cuts, or `chisqcut 0 30`, which does not "
+    "cut in the first loop."
 )
 
 
@@ -44,7 +44,8 @@ def on_too_many_rejects(typical: float, scales: Sequence[float], at_start: bool)
     if not math.isfinite(typical):
         return FAR_OFF
     if typical <= 1 + 2 * CORE_TOLERANCE:
-        return f"A typical record has chi2/ndf = {typical:.3g}, so the others have outliers or cross modules that are far off. {FAR_OFF}"
+        others = "the others have outliers or cross modules that are far off"
+        return f"A typical record has chi2/ndf = {typical:.3g}, so {others}. {FAR_OFF}"
     sigmas = f"If the errors are too small, {scaling(typical, scales)} brings it to 1."
     return " ".join(
         [f"The typical chi2/ndf is {typical:.3g}.", *([FAR_OFF, sigmas] if at_start else [sigmas, FAR_OFF])]

@@ -42,8 +42,9 @@ STORED = (
 FREE_SETTINGS = {
     "files", "text_files", "comments", "echo", "notes", "warnings", "mthrd", "mthrdr", "record_memory", "checkpoint",
     "mprint", "mdebug", "mdebg2", "igcorr", "ipcntr", "nhistp", "monpg1", "monpg2", "matmon", "memdbg",
-    "reject_warning", "write_json", "write_precise", "postprocessing", "weak_modes", "equations_file", "lbmnrs", "ilperr",
-    "error_samples", "fixed_ranges", "fix_unlisted", "lprecm", "msngpe", "mhispe", "icelim", "iscerr", "iwcons", "lfitbb",
+    "reject_warning", "write_json", "write_precise", "postprocessing", "weak_modes", "equations_file", "lbmnrs",
+    "ilperr", "error_samples", "fixed_ranges", "fix_unlisted", "lprecm", "msngpe", "mhispe", "icelim", "iscerr",
+    "iwcons", "lfitbb",
 }  # fmt: skip
 SETTING = "the setting "
 

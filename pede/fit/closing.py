@@ -27,8 +27,8 @@ from .xloopn import Iteration
 FAR = 1.0  # σ, from which a fit is warned of
 SHORT = 0.5  # σ, from which a method has stopped short of its own minimum
 SLACK = 0.05  # of the squares of the distance and of the errors, for a solver that iterates
-# A direction is nearly free below the first strength, or below the second if it makes an error INFLATED times that of the
-# parameter alone. The weakest modes of the benchmark detectors, which only cosmic tracks hold, are above 1e-6.
+# A direction is nearly free below the first strength, or below the second if it makes an error INFLATED times that of
+# the parameter alone. The weakest modes of the benchmark detectors, which only cosmic tracks hold, are above 1e-6.
 NEARLY_FREE, WEAK, INFLATED = 1e-9, 1e-6, 1000.0
 
 
@@ -131,36 +131,41 @@ def judge_distance(iteration: Iteration, distance: Distance, own: Distance) -> N
     )
     if short and not iteration.solver.is_whole:
         warn(
-            f"method {settings.method.name} has not converged: after {counted(iteration.at.iteration, 'iteration')} the "
-            f"values are off by {off(own)}, and chi2 can still fall by {own.chi2:.2g}. Allow more iterations and a lower "
-            "limit on the `method` line, or use `method auto`."
+            f"method {settings.method.name} has not converged: after {counted(iteration.at.iteration, 'iteration')} "
+            f"the values are off by {off(own)}, and chi2 can still fall by {own.chi2:.2g}. Allow more iterations and "
+            "a lower limit on the `method` line, or use `method auto`."
         )
     elif short and settings.true_minimum:
         warn(
             f"The fit stopped short of the true minimum, by {off(own)}. Lower the limit on the `method` line, or allow "
-            "more iterations there. If records flip in and out of the cut, add data or hold the parameter by a presigma."
+            "more iterations there. If records flip in and out of the cut, add data or hold the parameter by a "
+            "presigma."
         )
     elif distance.sigmas > FAR:
         advice = "Run without `subito`, and add" if settings.isubit else "Add"
         warn(
-            f"The values are not at the true minimum: they are off by {off(distance)}. The Fortran's path ends there too. "
-            f"{advice} `trueminimum`, or use `method auto`, to reach it."
+            f"The values are not at the true minimum: they are off by {off(distance)}. The Fortran's path ends there "
+            f"too. {advice} `trueminimum`, or use `method auto`, to reach it."
         )
     elif iteration.stopped_short():
         iteration.report.note(
-            f"The steps stopped shrinking at an expected decrease of {iteration.at.decrease:.2g}, above the limit, as they "
-            f"do when records flip in and out of the cut. That moves the values by {off(distance)}."
+            f"The steps stopped shrinking at an expected decrease of {iteration.at.decrease:.2g}, above the limit, as "
+            f"they do when records flip in and out of the cut. That moves the values by {off(distance)}."
         )
 
 
 def check_weak_modes(iteration: Iteration, solver: WholeSolver) -> None:
-    """Warn of nearly free ones. Against the gross diagonal, so that a parameter which the local fits nearly absorb counts too."""
+    """Warn of nearly free ones. Against the gross diagonal, so that what the local fits nearly absorb counts too."""
     gross = solver.gross
     start = solver.improve(np.sqrt(gross)[:, None] * gaussian((len(gross), SIDES), 1)) + solver.suspects()
     if not start.vectors.any():
         return
     for found in islice(weakest_modes(start, gross, SIDES, solver.improve), 30):
-        if not len(found.strengths) or found.strengths[0] > 10 * WEAK or found.excess[0] < 0.01 * found.strengths[0]:
+        if (
+            not len(found.strengths)
+            or found.strengths[0] > 10 * WEAK
+            or found.excess[0] < 0.01 * abs(found.strengths[0])
+        ):
             break
     strengths, vectors = found.strengths, found.modes.vectors
     inflations = np.sqrt((gross[:, None] * vectors**2).max(axis=0) / strengths)

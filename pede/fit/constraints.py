@@ -83,7 +83,7 @@ class ConstraintTable:
         return first_few([self.forms.origins[row] for row in rows[:20]], len(rows), 20)
 
 
-def feasible_start(constraints: Constraints, values: Floats, peaks: Floats) -> Floats:
+def onto_constraints(constraints: Constraints, values: Floats, peaks: Floats) -> Floats:
     """The Fortran's Euclidean projection, unless the units make that move hits much further than is needed.
 
     `peaks` tells by how many σ a unit change of each parameter moves a hit.

@@ -1,4 +1,4 @@
-"""`method auto` opens the chi2 cuts while the values are far off, so that no module loses the tracks that would align it."""
+"""`method auto` opens the chi2 cuts while the values are far off, lest a module lose all its tracks."""
 
 from __future__ import annotations
 

@@ -27,7 +27,7 @@ from ..resources import blas_threads
 from ..solvers.protocol import Solver, Step
 from ..store.loopsums import Cuts
 from ..wording import first_few
-from .constraints import feasible_start
+from .constraints import onto_constraints
 from .loop2 import MatrixPlan
 from .loopn import DataLoops
 
@@ -95,7 +95,7 @@ class Iteration:
         if not self.at.iteration:
             self.state.subito = bool(self.settings.isubit)
             if not self.settings.nofeas:
-                self.move(feasible_start(self.constraints, self.values(), self.loops.peaks))
+                self.move(onto_constraints(self.constraints, self.values(), self.loops.peaks))
         while not self.at.finished:
             self.at.finished = self._iterate()
             self.checkpoint.keep_iteration(self)
@@ -152,7 +152,7 @@ class Iteration:
         # Only a line search from an infeasible start can miss the constraints by more than rounding
         missed = number == 1 and not self.constraints.are_met(self.values())
         if not self.constraints.are_met(self.values()):
-            self.move(self.constraints.feasible(self.values()))
+            self.move(onto_constraints(self.constraints, self.values(), self.loops.peaks))
         return not missed and self._may_stop()
 
     def _may_stop(self) -> bool:

@@ -14,6 +14,7 @@ RES, END, LOG = "millepede.res", "millepede.end", "millepede.log"
 HIS, EVE, MON = "millepede.his", "millepede.eve", "millepede.mon"
 DEBUG, JSON, PRECISE = "mpdebug.txt", "millepede.json", "millepede-precise.txt"
 MODES = "millepede-modes.txt"
+FED_BACK = (PRECISE, MODES)  # a steering may list these, and then they are input
 RESULTS = (RES, JSON, PRECISE, MODES, EVE, HIS, MON, DEBUG)
 
 
@@ -62,9 +63,8 @@ class Folder:
 
     def retire_results(self, inputs: Iterable[str]) -> None:
         """Back up all that earlier runs left, but for a parameter file that is among this job's `inputs`."""
-        precise = os.path.realpath(self.path / PRECISE)
-        fed_back = any(os.path.realpath(name) == precise for name in inputs)
-        kept = [*self._published, *[PRECISE] * fed_back]
+        listed = set(map(os.path.realpath, inputs))
+        kept = [*self._published, *(name for name in FED_BACK if os.path.realpath(self.path / name) in listed)]
         self.back_up(name for name in RESULTS if name not in kept)
 
     def publish(self, files: Mapping[str, bytes]) -> None:

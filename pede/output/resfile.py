@@ -88,7 +88,8 @@ def modes_file(parameters: Parameters, modes: WeakModes) -> bytes:
     ):
         own = factors != 0
         lines += [
-            f"! Mode {number}: strength {strength:.6e}, significance {significance:.3f}. Columns: label, factor, shift for one sigma",
+            f"! Mode {number}: strength {strength:.6e}, significance {significance:.3f}. Columns: label, factor, "
+            "shift for one sigma",
             f"Constraint {float(factors @ parameters.start)!r}",
             *map(
                 "{:10d} {!r:>24} ! {:13.6e}".format,

@@ -93,10 +93,12 @@ class ArrayReader:
             raise PedeError(Code.READ_ERROR, f"{message} {FORMAT_VERSION}. Use a later pede.", self.number)
         text = self.piece("u1", min(length, MOST_HEAD)).tobytes()
         self.checksum, self._crc = crc, 0
+        head = None
         with suppress(ValueError, RecursionError):
-            if crc32(text) == crc and isinstance(head := json.loads(text), dict):
-                return head
-        self.refuse("the head fails its checksum")
+            head = json.loads(text)
+        if crc32(text) != crc or not isinstance(head, dict):
+            self.refuse("the head fails its checksum")
+        return head
 
     def require(self, size: int) -> None:
         if not 0 <= size <= self.left:

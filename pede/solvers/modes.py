@@ -40,6 +40,6 @@ def report_free_directions(problem: Problem, vectors: Floats, count: int | None 
         parts.append(f"Not listed: {count - len(shown)} more.")
     problem.report.warn(
         f"The matrix is singular: data and constraints leave {counted(count, 'free direction')}, given here as labels "
-        f"(components). {' '.join(parts)} {outcome}For each direction fix one of its parameters, or add a constraint or a "
-        "presigma."
+        f"(components). {' '.join(parts)} {outcome}For each direction fix one of its parameters, or add a constraint "
+        "or a presigma."
     )

@@ -1,9 +1,9 @@
 """Test a large matrix by solving for known random answers.
 
-A solve never sees a direction in which its right-hand side is weak, and so cannot tell from its own course how far off it
-is. But a random answer has a part of about 1 along every direction. Once the answers have been found to within less than
-that, no direction has been missed, and the smallest eigenvalue seen is the smallest there is. What stays missing although
-its chi2 has vanished is a free direction.
+A solve never sees a direction in which its right-hand side is weak, and so cannot tell from its own course how far off
+it is. But a random answer has a part of about 1 along every direction. Once the answers have been found to within less
+than that, no direction has been missed, and the smallest eigenvalue seen is the smallest there is. What stays missing
+although its chi2 has vanished is a free direction.
 """
 
 from __future__ import annotations

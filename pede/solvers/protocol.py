@@ -14,8 +14,8 @@ from ..events import Reporter
 from ..mpdef import Floats, Indices
 from ..mpmod import Settings
 
-# A direction u is free if uᵀC u < FREE Σ gross u². Derivatives in float32 leave a free one about 1e-14, and the rounding
-# of C up to 1e-13.
+# A direction u is free if uᵀC u < FREE Σ gross u². Derivatives in float32 leave a free one about 1e-14, and the
+# rounding of C up to 1e-13.
 FREE = 1e-12
 SOLVER_SETTINGS = frozenset({"mbandw", "mrestl", "mrtcnd", "mrmode", "max_steps", "min_significance"})
 
@@ -65,7 +65,7 @@ class Solver(ABC):
     def factor(self, matrix: Matrix, gross: Floats | None = None) -> None:
         """Take a newly built matrix. The solver owns it from now on and may overwrite it."""
         self.diagonal = matrix.diagonal()
-        gross = np.abs(self.diagonal) if gross is None else gross
+        gross = self.diagonal if gross is None else gross
         self.gross = np.where(gross > 0, gross, self.problem.constraints.weights)
         self._factor(matrix)
 

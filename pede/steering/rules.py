@@ -6,9 +6,8 @@ from pathlib import Path
 
 from ..mpdef import MAX_LABEL, single
 from ..mpmod import METHODS, Settings
-from ..mptext import quoted, refusal
+from ..mptext import is_text_name, quoted, refusal
 from .declaration import Values
-from .filenames import is_text_name
 
 
 def magnitude(value: float) -> float:

@@ -1,4 +1,4 @@
-"""Saved equations among the input files: they add to every pass as their records would, with cuts and weights as saved."""
+"""Saved equations among the input: they add to every pass as their records would, with cuts and weights as saved."""
 
 from __future__ import annotations
 

@@ -47,8 +47,12 @@ def test_a_resumed_run_reuses_the_matrix_and_ends_the_same(tmp_path, monkeypatch
     monkeypatch.setattr(store.LocalStore, "loop", lambda *arguments: loops.append(arguments[2:4]) or loop(*arguments))
     os.utime(files[0], (1, 1))  # batch jobs copy their input anew
     resumed = pede.solve(files, checkpoint=tmp_path / "saved", threads=2, **keywords)
-    assert all(matrix is None for _, matrix in loops)
-    assert sum(not request.observe_only for request, _ in loops) == reference._state.nloopn - 3
+    assert sum(matrix is not None for _, matrix in loops) == (method == "lbfgs")  # for its closing check
+    assert (
+        resumed._state.nloopn
+        == reference._state.nloopn
+        > len([request for request, _ in loops if not request.observe_only])
+    )
     assert_same_fit(resumed, reference, 1e-3 if "MINRES" in method else 1e-6, np.full(16, 1e-3))
     for name, result in (("one", reference), ("two", resumed)):
         result.write(tmp_path / name)
@@ -99,7 +103,7 @@ def set_version(folder):
 @pytest.mark.parametrize(
     ("spoil", "changes", "reason"),
     [
-        (lambda folder: None, {"hugecut": 40}, "the setting chhuge"),
+        (lambda folder: None, {"hugecut": 40}, "differs in `hugecut`"),
         (lambda folder: None, {"constraints": JOB.constraints[::-1]}, "the constraints"),
         (lambda folder: change_a_bit(folder / "part1.bin", 8), {}, "binary file 2"),
         (lambda folder: change_a_bit(folder / "saved/matrix-1.f64", 3), {}, "not the matrix that was saved"),

@@ -38,7 +38,7 @@ def test_normal_equations(sample):
     system = normal_equations(records, dict(zip(labels, values, strict=True)) | {5: 1.0}, iterations=3)
     expected = twin.data_loop(plain, labels, values, 3, chicut=-1)
     np.testing.assert_allclose(system.matrix.toarray(), expected.matrix, atol=1e-9)
-    np.testing.assert_allclose(system.vector, expected.gradient, atol=1e-9)
+    np.testing.assert_allclose(system.vector, expected.true_gradient, atol=1e-9)
     assert (system.chi2, system.ndf) == (pytest.approx(expected.fvalue), expected.ndf)
 
 

@@ -63,8 +63,8 @@ def test_a_large_solve_with_little_to_gain_still_gains_it():
 
 
 def test_a_large_solve_may_leave_a_tenth_of_the_limit_on_the_method_line():
-    """What is left is an estimate, and so early a stop has not seen the weakest mode: hence a margin of 10."""
-    assert Net(2501, 50).solve(subito=True, method=("sparseMINRES", 1, 0.1)) <= 10 * 0.01
+    for limit in (0.1, 1.0):
+        assert Net(2501, 50).solve(subito=True, method=("sparseMINRES", 1, limit)) <= limit / 10
 
 
 @pytest.mark.parametrize("subito", [False, True])

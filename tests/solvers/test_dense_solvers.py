@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pede import mpnum
+from pede.algebra import blas
 from pede.algebra import cholesky as tilecholesky
 from pede.algebra import constraints as bundling
 from pede.algebra import inverse as tileinverse
@@ -18,7 +19,7 @@ from pede.algebra import matrix as storage
 from pede.events import Listener
 from pede.mpdef import PedeError
 from pede.mpqldec import NullSpace
-from pede.solvers import constraintrows, denseblock, diagonalization
+from pede.solvers import diagonalization
 from pede.solvers.decomposition import Decomposition
 from pede.solvers.diagonalization import Diagonalization
 from pede.solvers.inversion import Inversion
@@ -39,8 +40,8 @@ def small_tiles():
         patch.setattr(mpnum, "BATCH", 5)
         patch.setattr(bundling, "BUNDLE_ROWS", 4)
         patch.setattr(diagonalization, "SMALL", 45)
-        for module in (tilecholesky, tileinverse, denseblock, constraintrows):
-            patch.setattr(module, "LONGEST", 24)
+        patch.setattr(blas, "LONGEST", 24)
+        patch.setattr(blas, "SUBSTITUTION_ROWS", 3)
         yield
 
 
@@ -49,7 +50,9 @@ class Solved:
         problem = make_problem(len(c), a, ilperr=1, **options)
         self.state, self.solver = problem.report.state, method(problem)
         self.solver.factor(tiled(c, None if method is Diagonalization else bounds))
-        self.step = self.solver.solve(g, np.asarray(e, float)[problem.constraints.kept], np.zeros(len(c))).correction
+        self.step = self.solver.solve(
+            g, problem.constraints.transform.times(np.asarray(e, float)), np.zeros(len(c))
+        ).correction
         self.variances = self.solver.finish()
         self.covariance = self.solver.covariance(np.arange(len(c), dtype=np.int32))
         if method is Decomposition:
@@ -92,7 +95,7 @@ def direction(size, components):
 @settings(derandomize=True, max_examples=25, deadline=None)
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=3), st.floats(0, 0.6), st.integers(0, 1), st.integers(0, 999))
 def test_blocks_with_constraints_match_the_bordered_system(method, sizes, share, icelim, seed):
-    rng, bounds = np.random.default_rng(seed), storage.offsets(sizes).tolist()
+    rng, bounds = np.random.default_rng(seed), np.cumsum([0, *sizes]).tolist()
     c, g, a = np.zeros((bounds[-1],) * 2), np.zeros(bounds[-1]), np.zeros((0, bounds[-1]))
     for start, size in zip(bounds, sizes, strict=False):
         own = slice(start, start + size)
@@ -113,8 +116,9 @@ def test_the_units_of_parameters_and_constraints_do_not_matter(method):
     (c, g), a, e = normal_equations(50), rng.normal(size=(20, 50)), rng.normal(size=20)
     a[:, 30:] *= rng.random((20, 20)) < 0.3
     units, factors = 10 ** rng.uniform(-7, 7, 50), 10 ** rng.uniform(-30, 30, 20)
-    units[:20] = 1e7  # keeps the rows independent in the Euclidean sense too
-    solved = Solved(method, c * np.outer(units, units), g * units, a * units * factors[:, None], e * factors)
+    solved = Solved(
+        method, c * np.outer(units, units), g * units, a * units * factors[:, None], e * factors, weights=units**2
+    )
     step, covariance = reference(c, g, a, e)
     assert_allclose(solved.step * units, step, atol=1e-9)
     assert_allclose(solved.variances * units**2, covariance.diagonal(), rtol=1e-9)
@@ -210,7 +214,7 @@ def test_an_ill_conditioned_tile_costs_no_accuracy():
     c = design.T @ design
     matrix = tiled(c)
     factor = tilecholesky.Cholesky(matrix.blocks[0].panels)
-    assert factor.factor(np.zeros(48), tileinverse.silent)
+    assert factor.factor(np.zeros(48), tilecholesky.silent)
     factor.restore()
     assert_allclose(matrix.blocks[0].to_array(), c, atol=1e-14 * c.max(), rtol=0)
 
@@ -359,7 +363,7 @@ def test_small_problems_do_not_load_scipy():
         before = set(sys.modules)
         from pede.events import Listener, Reporter
         from pede.algebra.constraints import Constraints
-        from pede.fit.constraints import Rows
+        from pede.algebra.sparserows import Rows
         from pede.algebra.matrix import DenseMatrix
         from pede.mpmod import METHODS, Parameters, Settings, State
         from pede.solvers import protocol, solver_class

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from pede.algebra import inverse, matrix
 from pede.algebra.matrix import DenseMatrix
-from pede.solvers import iterative, preconditioner, whitening
+from pede.solvers import iterative, preconditioner
 from pede.solvers.bandcholesky import BandCholesky
 from pede.solvers.hip import Hip
 from pede.solvers.iterative import Minres, MinresQlp
@@ -28,8 +29,8 @@ def levels(request, monkeypatch):
         for module in (iterative, preconditioner):
             monkeypatch.setattr(module, "EXACT_SIZE", 0)
         monkeypatch.setattr(preconditioner, "CLUSTER_SIZE", 24)
-        monkeypatch.setattr(whitening, "NUMPY_ROWS", 10)
-        monkeypatch.setattr(whitening, "STRIP", 7)
+        monkeypatch.setattr(matrix, "TILE", 16)
+        monkeypatch.setattr(inverse, "STRIP", 7)
     return request.param
 
 
@@ -46,7 +47,10 @@ def factored(method, c, a=None, module=3, **options):
 
 
 def step(solver, g, e=None):
-    return solver.solve(g, np.zeros(len(solver.problem.constraints)) if e is None else e, np.zeros(len(g)))
+    constraints = solver.problem.constraints
+    return solver.solve(
+        g, np.zeros(len(constraints)) if e is None else constraints.transform.times(e), np.zeros(len(g))
+    )
 
 
 def warnings(solver):
@@ -95,12 +99,12 @@ def test_free_shifts_of_the_whole_are_named(levels):
     assert "2 free directions" in warnings(solver)
 
 
-def test_eigenvalue_estimates_find_a_free_direction():
+def test_the_probe_finds_a_free_direction_without_a_preconditioner():
     c = np.diag(np.linspace(1, 2, 30))
-    c[:2, :2] = [[1, 1], [1, 1 + 1e-11]]
+    c[:2, :2] = [[1, 1], [1, 1 + 1e-13]]
     solver = factored(Minres, c, mbandw=-1)
-    step(solver, np.arange(30.0))
-    assert solver.problem.report.state.ndefec == 1
+    found = step(solver, np.arange(30.0)).correction
+    assert (solver.rank_defect, found[:2].tolist()) == (1, pytest.approx([0.25, 0.25]))
     assert "101 (+1), 102 (-1)" in warnings(solver)
 
 

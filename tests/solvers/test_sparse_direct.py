@@ -24,12 +24,12 @@ from jobs import assert_same_fit, make_job
 DIRECT = ("sparsePARDISO", 5, 0.001)
 
 
-def factorised(symmetric, modules=None, rows=(), **changes):
+def factorised(symmetric, modules=None, rows=(), weights=None, **changes):
     size = symmetric.shape[0]
     rows = sparse.csr_array(np.reshape(rows, (-1, size)).astype(float))
     forms = Rows(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data, size)
     labels = np.arange(101, 101 + size, dtype=np.int32)
-    constraints = Constraints(forms, np.zeros(len(forms)))
+    constraints = Constraints(forms, np.zeros(len(forms)), weights)
     problem = Problem(Settings(**{"ilperr": 1} | changes), labels, constraints, 1, Reporter(State(), Listener()))
     solver = SparseDirect(problem)
     solver.factor(block_matrix(symmetric, np.arange(size + 1) if modules is None else modules))
@@ -77,7 +77,7 @@ def systems(draw):
 def test_random_systems_equal_the_dense_bordered_one(system):
     derivatives, modules, rows, units = system
     dense = derivatives.T @ derivatives
-    solver = factorised(dense / np.outer(units, units), modules, rows / units)
+    solver = factorised(dense / np.outer(units, units), modules, rows / units, units**-2.0)
     assert solver.rank_defect == solver.held.sum() == null_space(np.vstack([derivatives, rows]), 1e-9).shape[1]
     assert bool(solver.problem.report.state.warnings) == bool(solver.rank_defect)
     assert_equals_bordered(solver, dense, units, 1e-5)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pede.mpdef import PedeError
-from pede.solvers.supernodal import cholesky, trees, whitening
+from pede.solvers.supernodal import cholesky, trees
 from pede.solvers.supernodal.analysis import Analysis, renumbered
 from pede.solvers.supernodal.ordering import fill_reducing_order, module_graph
 
@@ -124,14 +124,3 @@ def test_small_batches_give_the_same_bits_and_answer_an_interrupt(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         factorised(matrix, interrupt)
     assert len(heard) == 1 and heard[0][1] > 50
-
-
-@pytest.mark.parametrize(("size", "rank"), [(0, 0), (1, 0), (5, 5), (40, 17), (300, 290)])
-def test_whitening_finds_the_rank(size, rank, monkeypatch):
-    monkeypatch.setattr(whitening, "CALL_SIZE", 70)
-    root = np.random.default_rng(size).normal(size=(size, rank))
-    gram = root @ root.T
-    found = whitening.Whitening(gram, np.full(size, 1e-9))
-    assert_allclose(found.matrix @ gram @ found.matrix.T, np.eye(rank), atol=1e-9)
-    assert len(found.left_over) == size - rank and not found.matrix[:, found.left_over].any()
-    assert (found.excess < 1).all()

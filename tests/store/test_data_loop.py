@@ -65,7 +65,9 @@ def check_against_twin(folder, data, cuts, storage, threads, rng, spread=0.1):
     assert sums.by_file["ndf"][0] == expected.ndf
     assert sums.by_file["fvalue"][0] == pytest.approx(0.5 * expected.fvalue, rel=2e-7)  # the cut is float32
     scales = np.sqrt(expected.matrix.diagonal().clip(1e-6))
-    np.testing.assert_allclose(sums.gradient / scales, 0.5 * expected.gradient / scales, atol=1e-7)
+    np.testing.assert_allclose(sums.fortran_gradient / scales, 0.5 * expected.gradient / scales, atol=1e-7)
+    np.testing.assert_allclose(sums.gradient / scales, 0.5 * expected.true_gradient / scales, atol=1e-7)
+    np.testing.assert_allclose(sums.squares, 0.5 * expected.squares, rtol=1e-7)
     free = np.ix_(variable, variable)
     norm = np.outer(scales, scales)[free]
     np.testing.assert_allclose(as_array(matrix) / norm, 0.5 * expected.matrix[free] / norm, atol=1e-8)

@@ -74,32 +74,59 @@ typedef struct {
     double weight;            /* of its file */
 } Fitted;
 
-/* The derivatives, over sigma, of one equation by the up to four parameters of one cell */
+/* The derivatives, over sigma, of one equation by the parameters of one strip */
 typedef struct {
-    double g[CELL];
-    int32_t cell, line;
-    int64_t at; /* where the row of H of its line begins */
+    double g[STRIP];
+    int32_t strip, line;
+    int32_t column, cells; /* where the strip lies among the record's columns, and how many cells it takes */
 } Piece;
 
 /* An equation that has variable parameters */
 typedef struct {
     int32_t equation;
     int32_t start, end; /* its pieces */
-    int32_t used;       /* cells in its row of H */
-    int64_t at;
 } Line;
 
-/* Row operations for the matrix update; see pede/fit/mupdat.pyx. Rows are made of cells of four doubles. */
+/* A staged record. It is followed by a StagedStrip for each strip, the line of each piece, and at `g_at` the cells of
+ * each piece; pieces are sorted by strip. At `rows_at` lies a row of `stride` numbers for each line. */
+typedef struct {
+    int32_t strips, lines, stride;
+    int32_t by_lines;      /* the rows are those of M, else of H */
+    int64_t g_at, rows_at; /* in doubles from its start */
+    int64_t size;          /* in bytes */
+} Staged;
+
+typedef struct {
+    int32_t strip;
+    uint32_t cells : 2, pieces : 30;
+} StagedStrip;
+
+/* One strip of a staged record, as the rows of an update */
+typedef struct {
+    const Staged *record;
+    int32_t rank;         /* among the record's strips */
+    int32_t piece, cell;  /* the pieces, and their cells, before its own */
+    int32_t column;       /* in H */
+} Visit;
+
+/* The rows of one strip of the matrix */
+typedef struct {
+    double *data;
+    const int64_t *row_starts;
+    int rows;
+    const int32_t *places; /* by strip: where it lies in these rows, or -1 */
+    int32_t end;           /* of the room in each row */
+} Target;
+
+/* Row operations for the matrix update; see pede/store/mupdat.pyx. Rows are made of cells. */
 typedef struct {
     /* B = Gamma^-1 B, or for a weight other than 0, B = sqrt(weight/D) L^-1 B; one row per local parameter */
     void (*solve)(const Fitted *, double *b, int cells, int stride, double weight);
-    /* the rows of H = W (G - X Gamma^-1 X' W G); `b` is scratch for `cells` cells per local parameter */
+    /* the rows of H = u W (G - X Gamma^-1 X' W G), or without pieces of M, for which G = 1.
+     * `b` is scratch for `cells` cells per local parameter. */
     void (*project)(const Fitted *, const Line *, int count, const Piece *, int cells, double *b, double *h);
-    /* the rows of H = M G, for pieces sorted by cell */
-    void (*expand)(const Line *, int count, const Piece *, const int32_t *starts, const double *m, int stride, double *h);
-    /* the rows of one cell += weight G' H over its pieces; cell c of H goes to column places[c] */
-    void (*scatter)(double *data, const int64_t *row_starts, const Piece *, int count, const double *h,
-                    const int32_t *places, int cells, double weight);
+    /* target += G' H of the records, up to the diagonal block. `t` is scratch for STRIP numbers per line. */
+    void (*sweep)(const Target *, const Visit *, int64_t count, double *t);
     /* the lower triangle of a dense matrix -= Z' Z, for `count` rows of Z */
     void (*subtract_squares)(double *data, const int64_t *row_starts, int size, const double *z, int count, int stride);
 } RowKernels;
@@ -113,15 +140,18 @@ typedef struct {
 extern const InstructionSet pede_portable;
 #ifdef PEDE_HAS_AVX2_BUILD
 extern const InstructionSet pede_avx2;
+extern const Kernels *const pede_avx512_kernels;
 #endif
 
-static inline const InstructionSet *instruction_set(void)
+static inline InstructionSet instruction_set(void)
 {
 #ifdef PEDE_HAS_AVX2_BUILD
-    if (pede_vector_width() >= 4)
-        return &pede_avx2;
+    if (pede_vector_width() == 8)
+        return (InstructionSet){"AVX-512", pede_avx512_kernels, pede_avx2.narrow, pede_avx2.rows};
+    if (pede_vector_width() == 4)
+        return pede_avx2;
 #endif
-    return &pede_portable;
+    return pede_portable;
 }
 
 #endif

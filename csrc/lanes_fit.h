@@ -4,6 +4,9 @@
 #define EACH for (int v = 0; v < NV; v++)
 #define AT(array, k) ((vec *)(array) + (size_t)(k) * NV)
 
+/* The sums of a tile fill half the registers; a longer run of equations would leave the second-level cache */
+enum { TILE_SIDE = VW == 8 ? 4 : 3, LONGEST_RUN = 64 };
+
 INLINE vec huber_weight(vec z) { return HUBER_H / larger(magnitude(z), splat(HUBER_H)); }
 INLINE vec cauchy_weight(vec z) { return CAUCHY_K2 / (CAUCHY_K2 + z * z); }
 
@@ -67,6 +70,54 @@ INLINE void NAME(add_equation)(const int count, const int32_t *columns, const in
     }
 }
 
+/* A tile of Gamma from a run of equations with the same `count` columns, in registers. Its rows start at a, its
+ * columns at b; those beyond `count` repeat the last one and are not stored. Vector `v` of the lanes. */
+INLINE void NAME(add_tile)(int count, int equations, const int32_t *columns, const int32_t *rows, const vec *x,
+                           const vec *omega, int a, int b, double *matrix, int v, const int weighted)
+{
+    vec sums[TILE_SIDE][TILE_SIDE];
+    int down[TILE_SIDE], across[TILE_SIDE];
+    for (int i = 0; i < TILE_SIDE; i++) {
+        down[i] = a + i < count ? a + i : count - 1, across[i] = b + i < count ? b + i : count - 1;
+        for (int j = 0; j < TILE_SIDE; j++)
+            sums[i][j] = splat(0.0);
+    }
+    for (int e = 0; e < equations; e++, x += count * NV) {
+        vec left[TILE_SIDE];
+        for (int i = 0; i < TILE_SIDE; i++) {
+            left[i] = AT(x, down[i])[v];
+            if (weighted)
+                left[i] *= AT(omega, e)[v];
+        }
+        for (int j = 0; j < TILE_SIDE; j++) {
+            const vec right = AT(x, across[j])[v];
+            for (int i = 0; i < TILE_SIDE; i++)
+                sums[i][j] += left[i] * right;
+        }
+    }
+    for (int i = 0; i < TILE_SIDE; i++)
+        for (int j = 0; j < TILE_SIDE; j++)
+            if (a + i < count && b + j <= a + i)
+                AT(matrix, rows[columns[a + i]] + columns[b + j])[v] += sums[i][j];
+}
+
+/* Dense equations, as a Kalman filter's covariance gives them */
+static void NAME(add_run)(int count, int equations, const int32_t *columns, const int32_t *rows, const vec *x,
+                          const vec *omega, const vec *y, double *matrix, double *right, int weighted)
+{
+    for (int e = 0; e < equations; e++)
+        for (int a = 0; a < count; a++)
+            EACH AT(right, columns[a])[v] += AT(omega, e)[v] * AT(y, e)[v] * AT(x, (size_t)e * count + a)[v];
+    for (int a = 0; a < count; a += TILE_SIDE)
+        for (int b = 0; b <= a; b += TILE_SIDE)
+            EACH {
+                if (weighted)
+                    NAME(add_tile)(count, equations, columns, rows, x, omega, a, b, matrix, v, 1);
+                else
+                    NAME(add_tile)(count, equations, columns, rows, x, omega, a, b, matrix, v, 0);
+            }
+}
+
 /* Gamma = sum omega x x' and q = sum omega x y */
 static void NAME(normal_equations)(const Pack *pack, int kind, Lanes *work)
 {
@@ -86,8 +137,20 @@ static void NAME(normal_equations)(const Pack *pack, int kind, Lanes *work)
 #define UNROLLED(n) case n: NAME(add_equation)(n, columns, rows, x, omega, y, matrix, right); break;
         switch (count) {
             UNROLLED(1) UNROLLED(2) UNROLLED(3) UNROLLED(4) UNROLLED(5) UNROLLED(6) UNROLLED(7)
-        default:
-            NAME(add_equation)(count, columns, rows, x, omega, y, matrix, right);
+        default: {
+            int run = 1;
+            for (; e + run < equations && run < LONGEST_RUN && local_ends[e + run] - start == count
+                   && !memcmp(columns, all_columns + start, count * sizeof(int32_t)); run++, start += count)
+                EACH AT(work->omega, e + run)[v] = weight_of(kind, AT(z, e + run)[v]);
+            if (run > 2)
+                NAME(add_run)(count, run, columns, rows, x, AT(work->omega, e), AT(all_y, e), matrix, right,
+                              kind != LEAST_SQUARES);
+            else
+                for (int k = 0; k < run; k++)
+                    NAME(add_equation)(count, columns, rows, AT(x, k * count), AT(work->omega, e + k),
+                                       AT(all_y, e + k), matrix, right);
+            e += run - 1;
+        }
         }
 #undef UNROLLED
     }

@@ -1,20 +1,19 @@
 /* Row operations for the matrix update of one record, vectorised along its global parameters. */
 
-enum { PER_CELL = CELL / VW, STRIP = 8, TILE_VECTORS = VW == 4 ? 3 : 2 };
+enum { PER_CELL = CELL / VW, RUN = 8, TILE_VECTORS = VW == 4 ? 3 : 2 };
+enum { SWEPT_ROWS = VW == 4 ? 6 : 3, VISITS_AHEAD = 3 }; /* the sums of so many rows take twelve registers */
 
 #define ACROSS for (int v = 0; v < vectors; v++)
-#define IN_CELL for (int v = 0; v < PER_CELL; v++)
-#define CELL_AT(row, c) ((vec *)(row) + (size_t)(c) * PER_CELL)
 
-/* A strip of `vectors` vectors of every row of B goes through L, D and L', or for a `weight` through L and
+/* A run of `vectors` vectors of every row of B goes through L, D and L', or for a `weight` through L and
  * sqrt(D / weight) only. A constant count stays in registers. */
-INLINE void solve_strip(const Fitted *record, vec *b, size_t stride, double weight, const int vectors)
+INLINE void solve_run(const Fitted *record, vec *b, size_t stride, double weight, const int vectors)
 {
     const int32_t *first = record->pack->first, *rows = record->pack->rows;
     const double *factor = record->work->factor + record->lane;
     const int locals = record->pack->locals;
     const ptrdiff_t width = record->width;
-    vec sum[STRIP];
+    vec sum[RUN];
     for (int i = 0; i < locals; i++) {
         const double *line = factor + rows[i] * width;
         ACROSS sum[v] = b[i * stride + v];
@@ -43,9 +42,9 @@ static void solve_rows(const Fitted *record, double *b, int cells, int stride, d
 {
     const int total = cells * PER_CELL;
     int done = 0;
-    for (; done + STRIP <= total; done += STRIP)
-        solve_strip(record, (vec *)b + done, stride / VW, weight, STRIP);
-#define REST(count) case count: solve_strip(record, (vec *)b + done, stride / VW, weight, count); break;
+    for (; done + RUN <= total; done += RUN)
+        solve_run(record, (vec *)b + done, stride / VW, weight, RUN);
+#define REST(count) case count: solve_run(record, (vec *)b + done, stride / VW, weight, count); break;
     switch (total - done) { REST(1) REST(2) REST(3) REST(4) REST(5) REST(6) REST(7) }
 #undef REST
 }
@@ -57,20 +56,24 @@ static void project(const Fitted *record, const Line *lines, int count, const Pi
     const double *x = record->work->x + record->lane, *omegas = record->work->omega + record->lane;
     const size_t width = record->width, stride = (size_t)CELL * cells;
     memset(b, 0, sizeof(double) * stride * record->pack->locals);
-    for (const Line *line = lines; line < lines + count; line++) {
-        const int e = line->equation;
+    for (int line = 0; line < count; line++) {
+        const int e = lines[line].equation;
         for (int k = e ? local_ends[e - 1] : 0, end = local_ends[e]; k < end; k++) {
-            const vec weighted = splat(omegas[e * width] * x[k * width]);
+            const double weighted = omegas[e * width] * x[k * width];
             double *row = b + stride * columns[k];
-            for (const Piece *piece = pieces + line->start, *last = pieces + line->end; piece < last; piece++)
-                IN_CELL CELL_AT(row, piece->cell)[v] += weighted * CELL_AT(piece->g, 0)[v];
+            if (!pieces)
+                row[line] = weighted;
+            else
+                for (const Piece *piece = pieces + lines[line].start; piece < pieces + lines[line].end; piece++)
+                    for (int v = 0; v < piece->cells * PER_CELL; v++)
+                        ((vec *)(row + piece->column))[v] += weighted * ((const vec *)piece->g)[v];
         }
     }
     solve_rows(record, b, cells, stride, 0.0);
-    for (const Line *line = lines; line < lines + count; line++) {
-        const int e = line->equation, vectors = line->used * PER_CELL, end = local_ends[e];
-        const double omega = omegas[e * width];
-        vec *out = (vec *)(h + line->at);
+    for (int line = 0; line < count; line++, h += stride) {
+        const int e = lines[line].equation, vectors = cells * PER_CELL, end = local_ends[e];
+        const double omega = omegas[e * width] * record->weight;
+        vec *out = (vec *)h;
         int k = e ? local_ends[e - 1] : 0;
         if (k == end)
             memset(out, 0, sizeof(vec) * vectors);
@@ -83,72 +86,136 @@ static void project(const Fitted *record, const Line *lines, int count, const Pi
             else
                 ACROSS out[v] += by_one * one[v] + by_two * two[v];
         }
-        for (const Piece *piece = pieces + line->start, *last = pieces + line->end; piece < last; piece++)
-            IN_CELL CELL_AT(out, piece->cell)[v] += omega * CELL_AT(piece->g, 0)[v];
+        if (!pieces)
+            h[line] += omega;
+        else
+            for (const Piece *piece = pieces + lines[line].start; piece < pieces + lines[line].end; piece++)
+                for (int v = 0; v < piece->cells * PER_CELL; v++)
+                    ((vec *)(h + piece->column))[v] += omega * ((const vec *)piece->g)[v];
     }
 }
 
-static void expand(const Line *lines, int count, const Piece *sorted, const int32_t *starts, const double *m,
-                   int stride, double *h)
+/* t[line] = the sum of M[own line][line] g over the pieces of the visited strip: its columns of H */
+INLINE void columns_of_h(const Staged *record, const int32_t *lines, int pieces, const double *g, const int vectors,
+                         double *t)
 {
-    /* Four rows at a time, each for as long as the longest of them: `used` allows for that. */
-    for (int first = 0; first < count; first += 4) {
-        const double *weights[4];
-        double *out[4];
-        for (int r = 0; r < 4; r++) {
-            const int line = first + r < count ? first + r : count - 1;
-            weights[r] = m + (size_t)stride * line;
-            out[r] = h + lines[line].at;
-        }
-        for (int c = 0, used = lines[first].used, t = 0; c < used; c++) {
-            vec sum[4][PER_CELL];
-            for (int r = 0; r < 4; r++)
-                IN_CELL sum[r][v] = splat(0.0);
-            for (const int end = starts[c + 1]; t < end; t++)
-                for (int r = 0; r < 4; r++)
-                    IN_CELL sum[r][v] += weights[r][sorted[t].line] * CELL_AT(sorted[t].g, 0)[v];
-            for (int r = 0; r < 4; r++)
-                IN_CELL CELL_AT(out[r], c)[v] = sum[r][v];
-        }
+    const double *m = (const double *)record + record->rows_at;
+    const int count = record->lines;
+    for (int p = 0; p < pieces; p += 2) { /* a strip mostly has one or two */
+        const int both = p + 1 < pieces;
+        const double *one = m + (size_t)lines[p] * record->stride, *two = m + (size_t)lines[p + both] * record->stride;
+        vec first[2 * PER_CELL], second[2 * PER_CELL];
+        ACROSS first[v] = ((const vec *)g)[p * vectors + v];
+        ACROSS second[v] = both ? ((const vec *)g)[(p + 1) * vectors + v] : splat(0.0);
+        if (p)
+            for (int line = 0; line < count; line++)
+                ACROSS((vec *)t)[line * vectors + v] += one[line] * first[v] + two[line] * second[v];
+        else
+            for (int line = 0; line < count; line++)
+                ACROSS((vec *)t)[line * vectors + v] = one[line] * first[v] + two[line] * second[v];
     }
 }
 
-INLINE void scatter_to(const int rows, double *const *targets, const double *by_one, const double *by_two,
-                       const double *one, const double *two, const int32_t *places, int cells)
+/* One block: row r += the sum of h[line][r] g over the pieces of its column strip */
+INLINE void add_block(double *const *targets, const int rows, int32_t place, const int vectors, const double *h,
+                      size_t stride, const int32_t *lines, int pieces, const vec *g)
 {
-    vec first[CELL], second[CELL];
-    double *target[CELL];
+    vec sums[SWEPT_ROWS][2 * PER_CELL];
     for (int r = 0; r < rows; r++)
-        first[r] = splat(by_one[r]), second[r] = splat(by_two[r]), target[r] = targets[r];
-    for (int c = cells - 1; c >= 0; c--) /* the far cells are cold; this overlaps more misses than the loop below */
+        ACROSS sums[r][v] = ((vec *)(targets[r] + place))[v];
+    do {
+        const double *own = h + *lines++ * stride;
         for (int r = 0; r < rows; r++)
-            __builtin_prefetch(target[r] + places[c], 1);
-    for (int c = 0; c < cells; c++) {
-        const int32_t place = places[c];
-        IN_CELL {
-            const vec a = CELL_AT(one, c)[v], b = CELL_AT(two, c)[v];
+            ACROSS sums[r][v] += own[r] * g[v];
+        g += vectors;
+    } while (--pieces);
+    for (int r = 0; r < rows; r++)
+        ACROSS((vec *)(targets[r] + place))[v] = sums[r][v];
+}
+
+/* The same where whole cells would reach into the next row */
+static void add_last_block(double *const *targets, int rows, int32_t place, int32_t end, int cells, const double *h,
+                           size_t stride, const int32_t *lines, int pieces, const double *g)
+{
+    for (int p = 0; p < pieces; p++)
+        for (int r = 0; r < rows; r++)
+            for (int32_t j = place; j < end; j++)
+                targets[r][j] += h[lines[p] * stride + r] * g[p * cells * CELL + j - place];
+}
+
+INLINE void add_rows(const Target *target, int top, const int rows, const Visit *visit, const double *h, size_t stride)
+{
+    const StagedStrip *strip = (const StagedStrip *)(visit->record + 1), *last = strip + visit->rank;
+    const int32_t *lines = (const int32_t *)(strip + visit->record->strips), *places = target->places, end = target->end;
+    const double *g = (const double *)visit->record + visit->record->g_at;
+    double *targets[SWEPT_ROWS];
+    for (int r = 0; r < rows; r++)
+        targets[r] = target->data + target->row_starts[top + r];
+    for (; strip <= last; strip++) {
+        const int32_t place = places[strip->strip], cells = strip->cells, pieces = strip->pieces;
+        if (__builtin_expect(place < 0 || place + cells * CELL > end, 0)) {
+            double *copies[SWEPT_ROWS]; /* so that the others can stay in registers */
             for (int r = 0; r < rows; r++)
-                ((vec *)(target[r] + place))[v] += first[r] * a + second[r] * b;
-        }
+                copies[r] = targets[r];
+            if (place >= 0)
+                add_last_block(copies, rows, place, end, cells, h + top, stride, lines, pieces, g);
+        } else if (cells == 1)
+            add_block(targets, rows, place, PER_CELL, h + top, stride, lines, pieces, (const vec *)g);
+        else
+            add_block(targets, rows, place, 2 * PER_CELL, h + top, stride, lines, pieces, (const vec *)g);
+        lines += pieces;
+        g += pieces * cells * CELL;
     }
 }
 
-static void scatter(double *data, const int64_t *row_starts, const Piece *pieces, int count, const double *h,
-                    const int32_t *places, int cells, double weight)
+/* The staged records are far apart in memory. Heads are fetched first, and the rest when they have arrived. */
+INLINE void fetch_ahead(const Visit *visit, int64_t left, int own_cells)
 {
-    for (int t = 0; t < count; t += 2) {
-        const Piece *one = pieces + t, *two = t + 1 < count ? one + 1 : one;
-        double *targets[CELL], by_one[CELL], by_two[CELL];
-        int rows = 0;
-        for (int r = 0; r < CELL; r++) /* rows beyond the end of the cell have zeros */
-            if (one->g[r] != 0.0 || two->g[r] != 0.0) {
-                targets[rows] = data + row_starts[r];
-                by_one[rows] = weight * one->g[r];
-                by_two[rows++] = two == one ? 0.0 : weight * two->g[r];
-            }
-#define ROWS(n) case n: scatter_to(n, targets, by_one, by_two, h + one->at, h + two->at, places, cells); break;
-        switch (rows) { ROWS(1) ROWS(2) ROWS(3) ROWS(4) }
+    if (left > 2 * VISITS_AHEAD)
+        for (int at = 0; at < 256; at += 64)
+            __builtin_prefetch((const char *)visit[2 * VISITS_AHEAD].record + at);
+    if (left <= VISITS_AHEAD)
+        return;
+    visit += VISITS_AHEAD;
+    const Staged *record = visit->record;
+    const StagedStrip *strips = (const StagedStrip *)(record + 1);
+    const double *g = (const double *)record + record->g_at;
+    const int64_t numbers = (visit->cell + 2 * own_cells) * CELL;
+    for (int64_t at = 0; at < numbers && at < 256; at += 8)
+        __builtin_prefetch(g + at);
+    if (record->by_lines) {
+        const int32_t line = ((const int32_t *)(strips + record->strips))[visit->piece];
+        const double *m = (const double *)record + record->rows_at + (size_t)line * record->stride;
+        for (int at = 0; at < 2 * record->stride && at < 64; at += 8)
+            __builtin_prefetch(m + at);
+    }
+}
+
+static void sweep(const Target *target, const Visit *visit, int64_t count, double *t)
+{
+    const int cells = target->rows > CELL ? 2 : 1;
+    for (; count; count--, visit++) {
+        const Staged *record = visit->record;
+        const double *h = (const double *)record + record->rows_at + visit->column;
+        size_t stride = record->stride;
+        fetch_ahead(visit, count, cells);
+        if (record->by_lines) {
+            const StagedStrip *strips = (const StagedStrip *)(record + 1);
+            const int32_t *lines = (const int32_t *)(strips + record->strips) + visit->piece;
+            const double *g = (const double *)record + record->g_at + (size_t)visit->cell * CELL;
+            if (cells == 1)
+                columns_of_h(record, lines, strips[visit->rank].pieces, g, PER_CELL, t);
+            else
+                columns_of_h(record, lines, strips[visit->rank].pieces, g, 2 * PER_CELL, t);
+            h = t, stride = cells * CELL;
+        }
+        for (int top = 0, rows; top < target->rows; top += rows) {
+            const int left = target->rows - top;
+            rows = left <= SWEPT_ROWS ? left : left <= 2 * SWEPT_ROWS ? left / 2 : SWEPT_ROWS;
+#define ROWS(n) case n: if (n <= SWEPT_ROWS) add_rows(target, top, n, visit, h, stride); break;
+            switch (rows) { ROWS(1) ROWS(2) ROWS(3) ROWS(4) ROWS(5) ROWS(6) }
 #undef ROWS
+        }
     }
 }
 
@@ -180,4 +247,4 @@ static void subtract_squares(double *data, const int64_t *row_starts, int size, 
     }
 }
 
-static const RowKernels row_kernels = {solve_rows, project, expand, scatter, subtract_squares};
+static const RowKernels row_kernels = {solve_rows, project, sweep, subtract_squares};

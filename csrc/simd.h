@@ -19,6 +19,15 @@ INLINE vec keep(mask where, vec a) { return (vec)(where & (mask)a); }
 #if VW == 8
 INLINE vec splat(double a) { return _mm512_set1_pd(a); }
 INLINE vec widen(const float *a) { return _mm512_cvtps_pd(_mm256_loadu_ps(a)); }
+INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
+INLINE vec root(vec a) { return _mm512_sqrt_pd(a); }
+INLINE vec gather(const double *a, const uint16_t *at)
+{
+    return (vec){a[at[0]], a[at[1]], a[at[2]], a[at[3]], a[at[4]], a[at[5]], a[at[6]], a[at[7]]};
+}
+INLINE int any(mask where) { return _mm512_movepi64_mask((__m512i)where); }
+INLINE vec larger(vec a, vec b) { return _mm512_max_pd(a, b); }
+INLINE vec smaller(vec a, vec b) { return _mm512_min_pd(a, b); }
 #elif VW == 4
 INLINE vec splat(double a) { return _mm256_set1_pd(a); }
 INLINE vec choose(mask where, vec a, vec b) { return _mm256_blendv_pd(b, a, (vec)where); }
@@ -45,7 +54,14 @@ INLINE vec magnitude(vec a) { return (vec)(~(mask)splat(-0.0) & (mask)a); }
 /* sums[at[l]] += (a[l], b[l]) */
 INLINE void add_pairs(double *sums, const uint16_t *at, vec a, vec b)
 {
-#if VW == 4
+#if VW == 8
+    const vec even = _mm512_unpacklo_pd(a, b), odd = _mm512_unpackhi_pd(a, b);
+#define ADD_TWO(k)                                                                                                     \
+    ((pair *)sums)[at[2 * k]] += _mm512_extractf64x2_pd(even, k);                                                      \
+    ((pair *)sums)[at[2 * k + 1]] += _mm512_extractf64x2_pd(odd, k);
+    ADD_TWO(0) ADD_TWO(1) ADD_TWO(2) ADD_TWO(3)
+#undef ADD_TWO
+#elif VW == 4
     const vec even = _mm256_unpacklo_pd(a, b), odd = _mm256_unpackhi_pd(a, b);
     ((pair *)sums)[at[0]] += _mm256_castpd256_pd128(even);
     ((pair *)sums)[at[1]] += _mm256_castpd256_pd128(odd);

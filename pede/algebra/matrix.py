@@ -1,7 +1,7 @@
 """Storage of the symmetric global matrix C: dense in tiles, or sparse in blocks.
 
-Both keep the lower triangle by rows in one array, `data`, and both cut the columns into *cells*
-of at most four. The matrix loop adds whole cells, so every row has room for its last cell.
+Both keep the lower triangle by rows in one array, `data`. The kernels read and add whole *cells* of four columns, so
+rows have some room beyond their last element.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..mpdalc import aligned_zeros, cut_ranges, expand, offsets
+from ..mpdalc import aligned_zeros, expand, offsets
 from ..mpdef import Counts, Floats, Indices
 from .sizes import CELL
 
@@ -69,7 +69,6 @@ class DenseMatrix:
         self.data = aligned_zeros(int(places[-1]))
         # C[i, j] = data[row_starts[i] + j] for j <= i in the same block
         self.row_starts = places[:-1] - np.repeat(self.bounds[:-1], np.diff(self.bounds))
-        self.cells = cut_ranges(self.bounds, CELL)
         self.blocks = []
         for start, end in pairwise(self.bounds.tolist()):
             tops = [*range(start, end, TILE), end]
@@ -161,7 +160,6 @@ class SparseMatrix:
         self.block_offsets = before.astype(np.int32)
         self.module_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         self.row_starts = offsets((self.widths + CELL)[self.module_of])[:-1]
-        self.cells = cut_ranges(pattern.modules, CELL)
         self.data = aligned_zeros(int(self.panel_starts[-1]))
 
     def places(self, rows: Counts | Indices, columns: Counts | Indices) -> Counts:

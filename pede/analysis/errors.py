@@ -113,7 +113,7 @@ class Sampler:
 
     def __init__(self, solver: Minres, modes: Span, seed: int) -> None:
         self.solver, self.system, self.modes = solver, solver.system, modes
-        self.start = self._across(self.system.project(self.system.preconditioner.samples(SIDES, 100 + seed)))
+        self.start = self._across(self.system.samples(100 + seed))
 
     def _across(self, steps: Floats) -> Floats:
         return np.asarray(steps - self.modes.vectors @ (self.modes.images.T @ steps))

@@ -90,7 +90,8 @@ def fit(settings: Settings, store: Store, report: Reporter, analyse: Analyse) ->
     state.histograms += histograms.of_reading(state, counts)
     report.listener.records_read()
     parameters = state.parameters
-    layout, priors = Layout(parameters.labels, parameters.variable), Priors(settings, parameters)
+    layout = Layout(parameters.labels, parameters.variable, counts.modules(parameters.variable))
+    priors = Priors(settings, parameters)
     if not steps and settings.icheck <= 0:
         report.listener.problem_sized()
         judge_start(DataLoops(settings, store, layout, counts, priors, report), analyse)
@@ -102,7 +103,7 @@ def fit(settings: Settings, store: Store, report: Reporter, analyse: Analyse) ->
     labels = parameters.labels[parameters.variable]
     problem = Problem(settings, labels, constraints, state.threads, report, BASE_BYTES + store.memory())
     state.nagb, state.nfgb = state.nvgb + state.ncgb * (settings.icelim == 0), state.nvgb - state.ncgb
-    planner = MatrixPlanner(problem, store, layout, counts.modules(layout.variable), priors.rows)
+    planner = MatrixPlanner(problem, store, layout, priors.rows)
     if settings.method.storage == "auto":
         problem.settings, plan = choose_method(planner)
     else:

@@ -16,6 +16,7 @@ from ..mpmod import METHODS, Settings, Storage
 from ..resources import memory_limit
 from ..solvers.protocol import Problem, Solver
 from ..store.layout import Layout
+from ..store.mupdat import cache_bytes
 from ..store.passes import Progress, Store, silent
 
 MIN_BLOCK = 256  # smaller disjoint blocks are stored together
@@ -50,13 +51,13 @@ def coarsened(bounds: Indices) -> Indices:
 
 
 class MatrixPlanner:
-    def __init__(self, problem: Problem, store: Store, layout: Layout, modules: Indices, measured: Rows) -> None:
+    def __init__(self, problem: Problem, store: Store, layout: Layout, measured: Rows) -> None:
         self.problem = problem
         self.settings: Settings = problem.settings
         self.report: Reporter = problem.report
         self.store = store
         self.layout = layout
-        self.modules = modules
+        self.modules = layout.modules
         self.measured = measured
         self._next_report = max(1, self.settings.matmon)
 
@@ -82,7 +83,11 @@ class MatrixPlanner:
     def room_beside(self, plan: MatrixPlan, solver: type[Solver]) -> int:
         """The bytes that the job would have left."""
         elements = plan.elements()
-        return memory_limit() - self.problem.held_bytes - 8 * elements - solver.extra_bytes(self.problem, elements)
+        return memory_limit() - self.problem.held_bytes - 8 * elements - self._beside_matrix(elements, solver)
+
+    def _beside_matrix(self, elements: int, solver: type[Solver]) -> int:
+        """The solver lets go of its arrays before a matrix loop fills the write caches."""
+        return max(solver.extra_bytes(self.problem, elements), cache_bytes(elements, self.problem.threads))
 
     def whole_sparse(self, room: int) -> MatrixPlan | None:
         """All of C in sparse storage, if that takes no more than `room`."""
@@ -97,7 +102,7 @@ class MatrixPlanner:
     def check_memory(self, plan: MatrixPlan, solver: type[Solver]) -> None:
         elements, limit = plan.elements(), memory_limit()
         others = self.problem.held_bytes
-        extra = solver.extra_bytes(self.problem, elements)
+        extra = self._beside_matrix(elements, solver)
         if self.settings.memdbg:
             self.report.note(
                 f"Memory: decoded records {self.store.memory() / 1e9:.3f} GB, matrix {8 * elements / 1e9:.3f} GB, "

@@ -48,7 +48,7 @@ cdef extern from "chunk.h" nogil:
 
 cdef extern from "lanes.h" nogil:
     enum:
-        LEAST_SQUARES, HUBER, CAUCHY, NOTHING, HUBER_GRADIENT, SQUARES, EXTRA_BINS, CELL
+        LEAST_SQUARES, HUBER, CAUCHY, NOTHING, HUBER_GRADIENT, SQUARES, EXTRA_BINS, CELL, STRIP
 
     double HUBER_H
 
@@ -99,20 +99,34 @@ cdef extern from "lanes.h" nogil:
         double weight
 
     ctypedef struct Piece:
-        double g[CELL]
-        int32_t cell, line
-        int64_t at
+        double g[STRIP]
+        int32_t strip, line, column, cells
 
     ctypedef struct Line:
-        int32_t equation, start, end, used
-        int64_t at
+        int32_t equation, start, end
+
+    ctypedef struct Staged:
+        int32_t strips, lines, stride, by_lines
+        int64_t g_at, rows_at, size
+
+    ctypedef struct StagedStrip:
+        int32_t strip, cells, pieces
+
+    ctypedef struct Visit:
+        const Staged* record
+        int32_t rank, piece, cell, column
+
+    ctypedef struct Target:
+        double* data
+        const int64_t* row_starts
+        int rows
+        const int32_t* places
+        int32_t end
 
     ctypedef struct RowKernels:
         void (*solve)(const Fitted*, double*, int, int, double) noexcept nogil
         void (*project)(const Fitted*, const Line*, int, const Piece*, int, double*, double*) noexcept nogil
-        void (*expand)(const Line*, int, const Piece*, const int32_t*, const double*, int, double*) noexcept nogil
-        void (*scatter)(double*, const int64_t*, const Piece*, int, const double*, const int32_t*, int,
-                        double) noexcept nogil
+        void (*sweep)(const Target*, const Visit*, int64_t, double*) noexcept nogil
         void (*subtract_squares)(double*, const int64_t*, int, const double*, int, int) noexcept nogil
 
     ctypedef struct InstructionSet:

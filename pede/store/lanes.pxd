@@ -35,4 +35,4 @@ cdef class LaneArrays(WorkArrays):
     cdef make_room(self, const ChunkHead* largest)
 
 
-cdef const InstructionSet* lane_kernels() noexcept nogil
+cdef InstructionSet lane_kernels() noexcept nogil

@@ -1,4 +1,4 @@
-# distutils: sources = csrc/lanes_avx2.c csrc/lanes_portable.c
+# distutils: sources = csrc/lanes_avx2.c csrc/lanes_avx512.c csrc/lanes_portable.c
 """The compiled SIMD kernels of the local fit, their work arrays, and their solver for given matrices."""
 
 import numpy as np
@@ -13,10 +13,10 @@ HUBER_LIMIT = HUBER_H
 
 
 cdef extern from "lanes.h" nogil:
-    const InstructionSet* instruction_set()
+    InstructionSet instruction_set()
 
 
-cdef const InstructionSet* lane_kernels() noexcept nogil:
+cdef InstructionSet lane_kernels() noexcept nogil:
     return instruction_set()
 
 

@@ -5,7 +5,7 @@ from .chunk cimport ChunkHead
 
 
 cdef class Layout:
-    cdef readonly object labels, variable
+    cdef readonly object labels, variable, modules
     cdef readonly int32_t ntgb, nvgb
     cdef LabelSlot[::1] table
     cdef int table_bits

@@ -9,13 +9,14 @@ from .chunk cimport ChunkHead, chunk_labels
 
 
 cdef class Layout:
-    """All labels in rising order, and which of them are variable."""
+    """All labels in rising order, and which of them are variable, and the bounds of the modules among those."""
 
-    def __init__(self, labels, variable):
+    def __init__(self, labels, variable, modules=None):
         cdef const int32_t[::1] known = labels
         cdef int32_t index
         self.labels, self.variable = labels, variable
         self.ntgb, self.nvgb = len(labels), np.count_nonzero(variable)
+        self.modules = np.array([0, self.nvgb], np.int32) if modules is None else modules
         self.variable_index = np.append(np.where(variable, np.cumsum(variable) - 1, -1), -1).astype(np.int32)
         self.table_bits = (2 * len(labels) + 1).bit_length()
         self.table = np.zeros(1 << self.table_bits, [("label", np.int32), ("index", np.int32)])
@@ -23,7 +24,7 @@ cdef class Layout:
             find_label(&self.table[0], self.table_bits, known[index])[0] = LabelSlot(known[index], index)
 
     def __reduce__(self):
-        return Layout, (self.labels, self.variable)
+        return Layout, (self.labels, self.variable, self.modules)
 
     cdef void look_up(self, const ChunkHead* chunk, int32_t* indices) noexcept nogil:
         """The total index of each id of the chunk."""

@@ -99,7 +99,7 @@ cdef class DataLoop(WorkArrays):
     cdef Observer observer
     cdef Details details
     cdef ChunkSums totals
-    cdef const InstructionSet* kernels
+    cdef InstructionSet kernels
     cdef int threads, iterations, most_packs
     cdef Limits limits
     cdef double exact_fraction
@@ -121,7 +121,7 @@ cdef class DataLoop(WorkArrays):
         self.observe_only, self.most_packs = request.observe_only, request.most_packs
         self.observer, self.details = Observer(request, threads), details
         self.totals = ChunkSums(len(request.weights), threads)
-        self.update = None if matrix is None else MatrixUpdate(matrix, threads)
+        self.update = None if matrix is None else MatrixUpdate(matrix, layout.modules, threads)
         self.exact_fraction = -1 if self.observer.fractions or details is not None else self.limits.dwcut or INFINITY
         self.gradient, self.fortran_gradient, self.squares = np.zeros((3, layout.ntgb + 1))
         self.second = HUBER_GRADIENT if self.iterations > 1 else NOTHING if matrix is None else SQUARES
@@ -216,7 +216,8 @@ cdef class DataLoop(WorkArrays):
             busy = 0
             for slot in prange(self.threads, nogil=True, num_threads=self.threads, schedule="static", chunksize=1):
                 busy += self.fill_cache(tasks, count, slot)
-            self.update.flush()
+            if busy:
+                self.update.flush()
             PyErr_CheckSignals()
 
     cdef int fill_cache(self, Task* tasks, Py_ssize_t count, int slot) noexcept nogil:

@@ -1,7 +1,3 @@
-from ..algebra.matrix import Matrix
+LEAST_CACHE: int
 
-COPIES_BYTES: int
-
-class MatrixUpdate:
-    def __init__(self, matrix: Matrix, slots: int) -> None: ...
-    def finish(self) -> None: ...
+def cache_bytes(elements: int, slots: int) -> int: ...

@@ -1,125 +1,173 @@
-"""Add records to the global matrix, through the write cache.
+"""MUPDAT: add records to the global matrix.
 
-A record adds  u (GᵀWG − B Γ⁻¹ Bᵀ)  with  B = GᵀWX.  That is  u GᵀH  with
+A record adds  u (GᵀWG − B Γ⁻¹ Bᵀ)  with  B = GᵀWX.  That is  GᵀH  with
 
-    H = W (G − X Γ⁻¹ Bᵀ),
+    H = M G        M = u (W − W X Γ⁻¹ XᵀW).
 
-one row of H for each equation. G is very sparse: a parameter occurs in one or two equations. So row r
-of the matrix gets one or two rows of H, and an element of the update costs one or two
-multiplications, however many local parameters there are.
+G is very sparse: a parameter occurs in one or two equations. So an element of the update costs one or two
+multiplications, however many local parameters there are. What takes the time is to reach the elements. Therefore
+each thread first *stages* the G and M of thousands of records in its write cache. Then each *strip*, the up to eight
+rows of one module, is taken by one thread through all staged records that touch it. The matrix passes through the
+processor's cache once for the whole batch, threads share nothing, and the order of the sums is always the same.
 
-Each thread *stages* the G and H of its records in its cache. When the caches are full, all threads go
-through all of them in the same order, each adding the rows that it owns: no atomics, and the same
-bits in every run. A small matrix is instead copied for each thread.
-
-Records that touch much of a small matrix take a shorter way. With Γ = L D Lᵀ, their rows of
-Z = √(u/D) L⁻¹Bᵀ are *stacked*, and ZᵀZ is subtracted for many records at once.
+Records that touch much of a small matrix take a shorter way. With Γ = L D Lᵀ, their rows of Z = √(u/D) L⁻¹Bᵀ are
+*stacked*, and ZᵀZ is subtracted for many records at once, from a copy of the matrix for each thread.
 """
 
 import numpy as np
 
-from cython.parallel cimport prange
+from cython.parallel cimport prange, threadid
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from ..mpbits cimport Search, find_blocks
-from .chunk cimport CELL, Fitted, Pack, real_at
+from .chunk cimport CELL, STRIP, Fitted, Pack, Target, Visit, real_at
 from .lanes cimport lane_kernels
-from .writecache cimport Cells, Staged, WriteCache, cells_of, pieces_of, reserve, stage
+from .writecache cimport Strips, WriteCache, close_cache, reserve, stage
 
 from ..algebra.matrix import TILE, SparseMatrix
-from ..mpdalc import aligned_zeros
-from ..resources import memory_limit
+from ..mpdalc import aligned_zeros, cut_ranges
 
-# Cores exchange data slowly, so each thread gets a copy of the matrix if all copies take no more than this.
-COPIES_BYTES = 256 << 20
+# Of all write caches. A batch should touch each element several times, so a larger matrix needs a larger one.
+LEAST_CACHE, CACHE_SHARE, MOST_CACHE = 8 << 20, 0.12, 256 << 20
 
 
 cdef enum:
-    CACHE_BYTES = 2 << 20  # the caches of all threads should stay in the last-level cache
     STACK_ROWS = 64
+
+
+def cache_bytes(elements, slots):
+    """The memory that a matrix loop needs beside the matrix."""
+    return max(int(min(max(8 * elements * CACHE_SHARE, LEAST_CACHE), MOST_CACHE)), slots * (LEAST_CACHE // 8))
 
 
 cdef class MatrixUpdate:
     """The write caches of one matrix loop. Call `finish` after the last record."""
 
-    def __cinit__(self, matrix, int slots):
+    def __cinit__(self, matrix, modules, int slots):
         self.caches = <WriteCache*>calloc(slots, sizeof(WriteCache))
         if not self.caches:
             raise MemoryError
         self.slots = slots
 
-    def __init__(self, matrix, int slots):
-        cdef int slot, cells = len(matrix.cells)
-        cdef double[::1] target
-        self.kernels, self.matrix, self.size = lane_kernels().rows, matrix, matrix.size
-        self.row_starts, self.cell_starts = matrix.row_starts, matrix.cells
-        self.cell_of = np.repeat(np.arange(cells, dtype=np.int32), np.diff(matrix.cells, append=matrix.size))
-        self.cells = Cells(&self.cell_of[0], &self.cell_starts[0])
-        self.sparse = isinstance(matrix, SparseMatrix)
-        copies = (slots - 1) * matrix.data.nbytes
-        self.shared = copies > COPIES_BYTES or (copies > COPIES_BYTES // 8 and copies > memory_limit() // 16)
-        self.cell_modules = matrix.module_of[matrix.cells] if self.sparse else np.arange(cells, dtype=np.int32)
-        self.owners = np.asarray(self.cell_modules) % np.int32(slots if self.shared else 1)
+    def __init__(self, matrix, modules, int slots):
+        """`modules` has the bounds of the runs of parameters that occur together; a sparse matrix has its own."""
+        cdef int slot
+        cdef double[::1] target = matrix.data
+        self.kernels, self.matrix, self.size, self.data = lane_kernels().rows, matrix, matrix.size, &target[0]
+        self.sparse, self.row_starts = isinstance(matrix, SparseMatrix), matrix.row_starts
+        self.cache_bytes = cache_bytes(len(matrix.data), slots) // slots
+        modules = matrix.pattern.modules if self.sparse else np.sort(np.append(modules, matrix.bounds))
+        firsts = cut_ranges(modules, STRIP)
+        self.strip_starts = starts = np.append(firsts, matrix.size).astype(np.int32)
+        self.strip_of = np.repeat(np.arange(len(firsts), dtype=np.int32), np.diff(starts))
+        self.strips = Strips(&self.strip_of[0], &self.strip_starts[0], len(firsts))
         if self.sparse:
-            self.modules, self.columns = matrix.pattern.modules, matrix.pattern.columns
-            self.block_starts, self.block_offsets = matrix.pattern.starts, matrix.block_offsets
-            self.widths = matrix.widths
-        elif len(matrix.blocks) == 1 and matrix.size <= TILE:
-            self.stack_stride = CELL * (cells | 1)
-        self.copies = [] if self.shared else [aligned_zeros(len(matrix.data)) for _ in range(slots - 1)]
-        cdef uint64_t[:, ::1] marked = np.zeros((slots, cells // 64 + 9), np.uint64)
-        cdef int32_t[:, :, ::1] lists = np.zeros((slots, 2, cells + 16), np.int32)
-        self.scratch = marked, lists
+            self.strip_modules = matrix.module_of[firsts]
+            self.module_strips = np.searchsorted(starts, modules).astype(np.int32)
+            self.block_starts, self.columns = matrix.pattern.starts, matrix.pattern.columns
+            self.block_offsets = matrix.block_offsets
+            self.row_ends = (matrix.widths + CELL)[self.strip_modules].astype(np.int32)
+        else:  # the rows of a strip may lie in two panels; the first has the shorter ones
+            block_firsts = np.repeat(matrix.bounds[:len(matrix.blocks)], np.diff(matrix.bounds))
+            self.row_ends = (block_firsts + matrix.strides(matrix.bounds))[firsts].astype(np.int32)
+            if len(matrix.blocks) == 1 and matrix.size <= TILE:
+                self.stack_stride = CELL * ((matrix.size + CELL - 1) // CELL | 1)
+        self.copies = [aligned_zeros(len(matrix.data)) for _ in range(slots - 1 if self.stack_stride else 0)]
+        # Rows are padded so that threads share no cache line
+        cdef uint64_t[:, ::1] marked = np.zeros((slots, len(firsts) // 64 + 9), np.uint64)
+        cdef int64_t[:, ::1] ends = np.zeros((slots, len(firsts) + 8), np.int64)
+        cdef int32_t[:, ::1] found = np.zeros((slots, len(firsts) + 16), np.int32), counts = np.zeros_like(found)
+        cdef int32_t[:, ::1] places = np.full_like(found, -1) if self.sparse else np.tile(starts, (slots, 1))
+        self.scratch = marked, ends, found, counts, places
         for slot in range(slots):
             target = self.copies[slot - 1] if slot and self.copies else matrix.data
             self.caches[slot].target, self.caches[slot].marked = &target[0], &marked[slot, 0]
-            self.caches[slot].found, self.caches[slot].rank = &lists[slot, 0, 0], &lists[slot, 1, 0]
+            self.caches[slot].visit_ends, self.caches[slot].found = &ends[slot, 0], &found[slot, 0]
+            self.caches[slot].counts, self.caches[slot].places = &counts[slot, 0], &places[slot, 0]
+            reserve(self.caches + slot, &self.caches[slot].staged, 3 * self.cache_bytes // 4, 0)
 
     def __dealloc__(self):
         cdef int slot
         for slot in range(self.slots):
             free(self.caches[slot].staged.data)
+            free(self.caches[slot].visits.data)
             free(self.caches[slot].pieces.data)
             free(self.caches[slot].rows.data)
-            free(self.caches[slot].tables.data)
             free(self.caches[slot].stack.data)
         free(self.caches)
 
     def finish(self):
-        """Empty the stacks and add up the threads' copies."""
+        """Empty the caches and the stacks, and add up the threads' copies."""
         cdef int slot
+        self.flush()
         for slot in range(self.slots):
             self.empty_stack(self.caches + slot)
         while self.copies:
             self.matrix.data += self.copies.pop()
 
     cdef void add(self, int slot, Fitted record) noexcept nogil:
-        cdef WriteCache* cache = self.caches + slot
         if self.stack_stride and self.stacking_pays(record.pack):
-            self.stack(cache, &record)
-            return
-        stage(cache, self.kernels, self.cells, &record)
-        if not self.shared:
-            self.add_staged(cache, cache, 0)
-            cache.used = 0
+            self.stack(self.caches + slot, &record)
+        else:
+            stage(self.caches + slot, self.kernels, self.strips, &record)
 
     cdef bint is_full(self, int slot) noexcept nogil:
-        return self.caches[slot].used >= CACHE_BYTES or self.caches[slot].out_of_memory
+        cdef const WriteCache* cache = self.caches + slot
+        return cache.used + cache.visit_count * <int64_t>sizeof(Visit) >= self.cache_bytes or cache.out_of_memory
 
     cdef int flush(self) except -1:
         """Empty all caches into the matrix."""
-        cdef int owner, source
-        if self.shared:
-            for owner in prange(self.slots, nogil=True, num_threads=self.slots, schedule="static", chunksize=1):
-                for source in range(self.slots):
-                    self.add_staged(self.caches + owner, self.caches + source, owner)
-        for source in range(self.slots):
-            self.caches[source].used = 0
-            if self.caches[source].out_of_memory:
-                raise MemoryError("the matrix update of one record")
+        cdef int slot, strip, most_lines = 0
+        for slot in range(self.slots):
+            most_lines = max(most_lines, self.caches[slot].most_lines)
+        for slot in prange(self.slots, nogil=True, num_threads=self.slots, schedule="static", chunksize=1):
+            close_cache(self.caches + slot, self.strips)
+            reserve(self.caches + slot, &self.caches[slot].rows, most_lines * STRIP * sizeof(double), 0)
+        for slot in range(self.slots):
+            if self.caches[slot].out_of_memory:
+                raise MemoryError("the matrix update")
+        for strip in prange(self.strips.count, nogil=True, num_threads=self.slots, schedule="dynamic"):
+            self.sweep(self.caches + threadid(), strip)
+        for slot in range(self.slots):
+            self.caches[slot].used = self.caches[slot].visit_count = 0
+            memset(self.caches[slot].visit_ends, 0, self.strips.count * sizeof(int64_t))
         return 0
+
+    cdef void sweep(self, WriteCache* own, int32_t strip) noexcept nogil:
+        """Add all staged records to the rows of one strip."""
+        cdef int32_t first = self.strip_starts[strip]
+        cdef Target target = Target(self.data, &self.row_starts[first], self.strip_starts[strip + 1] - first,
+                                    own.places, self.row_ends[strip])
+        cdef const WriteCache* source
+        cdef bint located = False
+        cdef int64_t slot, start
+        for slot in range(self.slots):
+            source = self.caches + slot
+            start = source.visit_ends[strip - 1] if strip else 0
+            if start == source.visit_ends[strip]:
+                continue
+            if self.sparse and not located:
+                self.locate(own.places, self.strip_modules[strip], True)
+                located = True
+            self.kernels.sweep(&target, <const Visit*>source.visits.data + start, source.visit_ends[strip] - start,
+                               <double*>own.rows.data)
+        if located:
+            self.locate(own.places, self.strip_modules[strip], False)
+
+    cdef void locate(self, int32_t* places, int32_t module, bint present) noexcept nogil:
+        """Enter where each strip lies in the rows of a module of the sparse matrix, or take that out again."""
+        cdef const int32_t* columns = &self.columns[0]
+        cdef const int32_t* offsets = &self.block_offsets[0]
+        cdef const int32_t* strips = &self.module_strips[0]
+        cdef int64_t block, strip
+        if self.module_strips.shape[0] - 1 == self.strips.count:  # each module is one strip
+            for block in range(self.block_starts[module], self.block_starts[module + 1]):
+                places[columns[block]] = offsets[block] if present else -1
+            return
+        for block in range(self.block_starts[module], self.block_starts[module + 1]):
+            for strip in range(strips[columns[block]], strips[columns[block] + 1]):
+                places[strip] = offsets[block] + STRIP * (strip - strips[columns[block]]) if present else -1
 
     cdef bint stacking_pays(self, const Pack* pack) noexcept nogil:
         """By rough counts of cycles."""
@@ -174,69 +222,3 @@ cdef class MatrixUpdate:
             self.kernels.subtract_squares(cache.target, &self.row_starts[0], self.size, <double*>cache.stack.data,
                                           cache.stacked, self.stack_stride)
         cache.stacked = 0
-
-    cdef void add_staged(self, WriteCache* own, const WriteCache* source, int owner) noexcept nogil:
-        cdef int64_t at = 0, c
-        cdef const Staged* staged
-        cdef const int32_t* cells
-        cdef const int32_t* starts
-        cdef const int32_t** tables
-        while at < source.used:
-            staged = <const Staged*>(source.staged.data + at)
-            at += staged.size
-            cells = cells_of(staged)
-            starts, tables = cells + staged.cells, self.locate(own, cells, staged.cells, owner)
-            if not tables:
-                return
-            for c in range(staged.cells):
-                if self.owners[cells[c]] == owner:
-                    self.kernels.scatter(own.target, &self.row_starts[self.cell_starts[cells[c]]],
-                                         pieces_of(staged) + starts[c], starts[c + 1] - starts[c],
-                                         <const double*>staged, tables[c], c + 1, staged.weight)
-
-    cdef const int32_t** locate(self, WriteCache* own, const int32_t* cells, int count, int owner) noexcept nogil:
-        """For each owned cell, where in its rows the cells up to it lie; the spare cell for those not stored."""
-        cdef int64_t a, b, start, module_count = 0, rows = 0
-        cdef int32_t module, place
-        cdef int64_t size = <int64_t>count * (20 + sizeof(Search) + (4 * (count + 1) if self.sparse else 0))
-        if not reserve(own, &own.tables, size, 0):
-            return NULL
-        cdef const int32_t** tables = <const int32_t**>own.tables.data
-        cdef Search* searches = <Search*>(tables + count)
-        cdef int32_t* within = <int32_t*>(searches + count)  # by cell: its first column (within its module, if sparse)
-        cdef int32_t* ranks = within + count  # and the rank of that module
-        cdef int32_t* modules = ranks + count
-        cdef int32_t* table = modules + count
-        cdef const int32_t* offsets
-        for a in range(count):
-            within[a], tables[a] = self.cell_starts[cells[a]], within
-        if not self.sparse:
-            return tables
-        for a in range(count):
-            module = self.cell_modules[cells[a]]
-            if not module_count or modules[module_count - 1] != module:
-                modules[module_count], start = module, self.block_starts[module]
-                module_count += 1
-                if self.owners[cells[a]] == owner:
-                    searches[rows] = Search(&self.columns[start], table, self.block_starts[module + 1] - start,
-                                            module_count)
-                    table += module_count
-                    rows += 1
-            ranks[a] = module_count - 1
-            within[a] -= self.modules[module]
-        find_blocks(searches, rows, modules)
-        for a in range(count - 1, -1, -1):
-            if self.owners[cells[a]] != owner:
-                continue
-            if a + 1 < count and ranks[a + 1] == ranks[a]:
-                tables[a] = tables[a + 1]
-                continue
-            rows -= 1
-            module = modules[ranks[a]]
-            offsets = &self.block_offsets[self.block_starts[module]]
-            for b in range(a + 1):
-                place = searches[rows].places[ranks[b]]
-                table[b] = self.widths[module] if place < 0 else offsets[place] + within[b]
-            tables[a] = table
-            table += a + 1
-        return tables

@@ -93,8 +93,9 @@ def test_detectors(instruction_set, tmp_path, name):
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse"])
-def test_threads_share_a_matrix(instruction_set, tmp_path, monkeypatch, storage):
-    monkeypatch.setattr(mupdat, "COPIES_BYTES", 0)
+def test_write_caches_that_fill_many_times(instruction_set, tmp_path, monkeypatch, storage):
+    monkeypatch.setattr(mupdat, "LEAST_CACHE", 30000)
+    monkeypatch.setattr(mupdat, "CACHE_SHARE", 0)
     rng = np.random.default_rng(5)
     check_against_twin(tmp_path, twin.encode(random_records(rng, 700, labels=600)), Cuts(), storage, 3, rng)
 
@@ -110,6 +111,22 @@ def test_records_that_are_long_or_wide(instruction_set, tmp_path, equations, per
 
     records = [[equation(e) for e in range(equations)] for _ in range(30)]
     check_against_twin(tmp_path, twin.encode(records), Cuts(3), "sparse", 2, rng)
+
+
+@pytest.mark.parametrize("iterations", [1, 4])
+@pytest.mark.parametrize(("run", "width"), [(2, 9), (3, 8), (11, 13), (70, 10)])
+def test_runs_of_dense_equations(instruction_set, tmp_path, run, width, iterations):
+    """More than two equations with the same local parameters are summed in tiles, up to 64 at a time."""
+    rng = np.random.default_rng(run)
+
+    def record():
+        spans = [range(1, width + 1)] * run + [range(4, width + 4)] * run + [[k] for k in range(1, width + 4)]
+        return [
+            (2 * rng.normal(), 1.0, [(k, rng.normal()) for k in span], [(int(rng.integers(1, 30)), rng.normal())])
+            for span in spans
+        ]
+
+    check_against_twin(tmp_path, twin.encode([record() for _ in range(21)]), Cuts(iterations), "dense", 2, rng)
 
 
 def test_a_large_local_fit(instruction_set, tmp_path):

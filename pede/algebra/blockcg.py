@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..mpdalc import offsets
 from ..mpdef import Floats
 from .subspace import Span, normalising
 
@@ -53,6 +54,18 @@ class BlockCG:
         self.gained += (lengths**2).sum(axis=0)
         self._measure()
         return bool(len(self.directions))
+
+    def ritz_pairs(self, steps: int) -> tuple[Floats, Floats]:
+        """The rising Ritz values of M C from the first `steps`, and as columns their combinations of the directions."""
+        history = self.history[:steps]
+        rows = offsets(np.array([len(own) for own, _, _ in history]))
+        columns = offsets(np.array([scale.shape[1] for _, _, scale in history]))
+        bidiagonal = np.zeros((rows[-1], columns[-1]))
+        for number, (own, shares, scale) in enumerate(history):
+            bidiagonal[rows[max(number - 1, 0)] : rows[number + 1], columns[number] : columns[number + 1]] = (
+                np.vstack([shares, own]) @ scale
+            )
+        return np.linalg.eigh(bidiagonal @ bidiagonal.T)
 
     def lowest(self) -> float:
         """The smallest Ritz value of M C.

@@ -37,7 +37,9 @@ SEARCH_CUT = 2.25  # line searches begin below this factor, whose root is LEAST_
 UPHILL = 1e-3  # an expected rise of chi2 from which no retry is made
 
 NOISE = 1e-9  # an expected change of chi2 below this is rounding, whatever its sign
-FIRST_SLACK = 1e-5  # of the first decrease, if the cut is yet to tighten: less than that changes
+# Shares of its decrease that a solve may leave to the next. The first decrease is huge; a later one changes by more
+# than this with the weights and the selection.
+FIRST_SLACK, LATER_SLACK = 1e-5, 3e-3
 REMEMBERED_SOLVES = 24  # for a resumed `lbfgs`, whose memory is 20
 
 
@@ -131,7 +133,7 @@ class Iteration:
             self._tighten_cut()
             self._matrix_loop(self._cuts())
         start = self.values()
-        self.solver.slack = FIRST_SLACK if number == 1 and settings.chirem > 1 and not self.state.subito else 0.0
+        self.solver.slack = self._slack(number)
         step = self._solve(at.gradient, start)
         self._close_solve(step, rebuild)
         significant = 16 * EPSILON * max(float(np.linalg.norm(step.correction)), float(np.linalg.norm(at.gradient)))
@@ -154,6 +156,16 @@ class Iteration:
         if not self.constraints.are_met(self.values()):
             self.move(onto_constraints(self.constraints, self.values(), self.loops.peaks))
         return not missed and self._may_stop()
+
+    def _slack(self, number: int) -> float:
+        """A solve that another will follow may be rough. If none does after all, its decrease was below the limit."""
+        assert self.state.last is not None
+        cut_goes_on = (
+            self.settings.chirem > 1 if number == 1 else self.at.chicut >= SEARCH_CUT and self.state.last.nrejec.any()
+        )
+        if self.state.subito or not (cut_goes_on or number < self.settings.mitera):
+            return 0.0
+        return FIRST_SLACK if number == 1 else LATER_SLACK
 
     def _may_stop(self) -> bool:
         at = self.at

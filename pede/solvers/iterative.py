@@ -130,7 +130,7 @@ class Minres(WholeSolver):
 
     def rough_variances(self) -> Floats:
         """Those of the preconditioner, from 64 samples."""
-        samples = (self.system.project(self.system.preconditioner.samples(SIDES, seed)) for seed in range(8))
+        samples = (self.system.samples(seed) for seed in range(8))
         return np.asarray(sum(np.einsum("ij,ij->i", each, each) for each in samples)) / (8 * SIDES)
 
     def _covariance_columns(self, indices: Counts | Indices) -> tuple[Floats, int]:

@@ -4,6 +4,8 @@ A solve never sees a direction in which its right-hand side is weak, and so cann
 it is. But a random answer has a part of about 1 along every direction. Once the answers have been found to within less
 than that, no direction has been missed, and the smallest eigenvalue seen is the smallest there is. What stays missing
 although its chi2 has vanished is a free direction.
+
+The directions that the test found hardest are added to the preconditioner, which halves the steps of later solves.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..algebra.blockcg import BlockCG
 from ..algebra.noise import gaussian
@@ -24,6 +27,8 @@ from .system import System
 
 FOUND = 0.6  # the parts of 8 random answers along a given direction have a shorter length once in 30,000 times
 SUSPECTS = 2 * SIDES
+LIFTED = 40  # Ritz vectors; on the tracker benchmark 32 save half the steps, and 96 hardly more
+KEPT_STEPS, KEPT_BYTES = 120, 200 << 20  # from which they are made
 
 
 @dataclass
@@ -39,10 +44,12 @@ def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> F
     while True:
         answers = system.project(gaussian((len(gross), SIDES), len(system.free)) / np.sqrt(gross)[:, None])
         solve = BlockCG(system.times, system.precondition, system.times(answers))
+        directions: list[NDArray[np.float32]] = []
         while True:
             missing = Span(answers - solve.solutions, solve.residuals)
             squares, combinations = np.linalg.eigh(missing.vectors.T @ (gross[:, None] * missing.vectors))
             if not squares[-1] > FOUND**2:
+                lift_hardest(system, solve, directions)
                 return Findings(suspects, solve.lowest() if solve.steps else 1.0, steps)
             missing = missing @ combinations[:, squares > FOUND**2 / 4]
             strengths, mixing = missing.strengths(gross)
@@ -52,12 +59,31 @@ def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> F
                 suspects = (suspects + missing).weakest(gross, SUSPECTS)
             if steps >= most_steps or strengths[0] < -1e3 * FREE or not solve.step():
                 break
+            if len(directions) < min(KEPT_STEPS, KEPT_BYTES // (4 * SIDES * len(gross))):
+                directions.append((solve.directions.vectors * np.sqrt(gross)[:, None]).astype(np.float32))
             progress(steps := steps + 1)
         free = (missing @ mixing[:, np.abs(strengths) < FREE]).vectors
         if not free.shape[1]:
             return Findings(suspects, None, steps)
         system.hold(Rows.from_dense(cleaned(free, gross).T))
         suspects = Span.empty(len(gross))
+
+
+def lift_hardest(system: System, solve: BlockCG, directions: list[NDArray[np.float32]]) -> None:
+    """For a Ritz vector u with uᵀC u = 1 and the value θ, adding (1 − θ) u uᵀ raises that value to 1."""
+    if not directions:
+        return
+    values, combinations = solve.ritz_pairs(len(directions))
+    low = np.flatnonzero(values < 0.5)[:LIFTED]
+    mixing, rows = (
+        (combinations[:, low] * np.sqrt(1 - values[low])).astype(np.float32),
+        np.zeros((len(low), len(system.gross)), np.float32),
+    )
+    while directions:
+        own = directions.pop()
+        rows += mixing[len(mixing) - own.shape[1] :].T @ own.T
+        mixing = mixing[: len(mixing) - own.shape[1]]
+    system.lift(rows)
 
 
 def cleaned(free: Floats, gross: Floats) -> Floats:

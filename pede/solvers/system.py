@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..algebra.avprod import Panels
-from ..algebra.constraints import Constraints
+from ..algebra.blas import pieces
+from ..algebra.blocks import Blocks
+from ..algebra.constraints import Constraints, by_row
+from ..algebra.noise import gaussian
+from ..algebra.sizes import SIDES
 from ..algebra.sparserows import Rows
 from ..mpdef import Floats
 from .preconditioner import Scaling, best_preconditioner
 from .protocol import Solver
+
+LIFTED_COLUMNS = 384  # of a block; its share of the vectors then stays in the first-level cache
 
 
 class System:
@@ -21,7 +28,7 @@ class System:
         self.preconditioner = (
             Scaling(solver) if solver.problem.settings.mbandw < 0 else best_preconditioner(solver, matrix)
         )
-        self.free = Rows.stacked([], matrix.size)
+        self.free, self.lifted = Rows.stacked([], matrix.size), Blocks([], (0, matrix.size), 1)
         self.hold(Rows.stacked(self.preconditioner.free, matrix.size))
 
     def hold(self, directions: Rows) -> None:
@@ -47,4 +54,19 @@ class System:
         return self.project_force(self.matrix.times(steps, self.threads))
 
     def precondition(self, residuals: Floats) -> Floats:
-        return self.project(self.preconditioner(residuals))
+        steps = self.preconditioner(residuals)
+        if self.lifted.pieces:
+            scales = by_row(self.gross, residuals) ** -0.5
+            steps += scales * self.lifted.transposed_times(self.lifted.times(scales * residuals))
+        return self.project(steps)
+
+    def samples(self, seed: int) -> Floats:
+        """SIDES random steps whose covariance is the preconditioner."""
+        lifted = self.lifted.transposed_times(gaussian((self.lifted.shape[0], SIDES), 2 * seed + 1))
+        return self.project(self.preconditioner.samples(SIDES, 2 * seed) + lifted / np.sqrt(self.gross)[:, None])
+
+    def lift(self, rows: NDArray[np.float32]) -> None:
+        """Add u uᵀ to the preconditioner for each row √gross·u."""
+        numbers, indices = np.arange(len(rows)), np.arange(self.matrix.size)
+        parts = ((numbers, indices[part], rows[:, part]) for part in pieces(len(indices), LIFTED_COLUMNS))
+        self.lifted = Blocks(parts, rows.shape, self.threads)

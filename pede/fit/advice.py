@@ -3,14 +3,39 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+from ..store.cuts import chi2_limit
 
 LOW_RATIO, HIGH_RATIO = 0.895, 1.105  # the Fortran's range of a good chi2/ndf
 CORE_TOLERANCE = 0.15  # outliers that look like good records raise the typical chi2/ndf by up to this
+HUBER_EXPECTATION, CAUCHY_EXPECTATION = 0.9326, 0.82  # of chi2/ndf for Gaussian errors
 FAR_OFF = (
     "If the start values are far off, use `method auto`, which opens the cuts, or `chisqcut 0 30`, which does not "
     "cut in the first loop."
 )
+WEAK_MODE = (
+    "On the Fortran's path, down-weighting pushes weak modes: add `trueminimum`, or find the mode with `weakmodes` and "
+    "hold it."
+)
+DIVERGED = f"Earlier loops passed the same cut, so the fit has diverged. {WEAK_MODE}"
+FAILED_LOCAL_FITS = "Local indices must run from 1 without gaps, and the measurements of a record must determine each."
+NO_FREEDOM = "A record needs more measurements than local parameters."
+FEW_ENTRIES = "Their records were rejected or skipped: check those, or fix these parameters."
+
+
+def typical_ratio(
+    quantile: Callable[[float], float], share_below: Callable[[float], float], ndf: float, local_iterations: int
+) -> float:
+    """The chi2/ndf that the median record stands for, among those within three σ of that.
+
+    The two functions, each the inverse of the other, give the distribution of the records' chi2/ndf.
+    """
+    share = 1.0
+    for _ in range(4):
+        ratio = quantile(share / 2) / (1 - 2 / (9 * ndf)) ** 3  # from the median of chi2 to its mean
+        share = share_below(ratio * chi2_limit(round(ndf)) / ndf)
+    return ratio / (1.0 if local_iterations < 2 else HUBER_EXPECTATION if local_iterations < 4 else CAUCHY_EXPECTATION)
 
 
 def is_off(ratio: float) -> bool:
@@ -37,6 +62,29 @@ def on_ratio(ratio: float, typical: float | None, scales: Sequence[float], robus
     if robust and typical and ratio > 1:
         best = min(ratio, 1.1 * typical) if typical < ratio else typical
     return f"If the model is right, {scaling(best, scales)} brings it to 1." if best > 0 else ""
+
+
+def on_rejects(typical: float, scales: Sequence[float]) -> str:
+    """For many records that a chi2 cut rejected."""
+    if typical > 1 + CORE_TOLERANCE:
+        return f"If the errors are too small, {scaling(typical, scales)} would cure it."
+    return "The chi2/ndf of a typical record is not high, so these are outliers: `scaleerrors` would not help."
+
+
+def one_step_cause(asked: bool) -> str:
+    return "as `subito` asks" if asked else "for its rank defect"
+
+
+def on_one_step(ratio: float, cause: str) -> str:
+    return (
+        f"Chi2/ndf = {ratio:.3f} and the rejects are those of the start values, not of the result: the fit "
+        f"ended after one step{', ' * bool(cause)}{cause}. Run again from the result to judge it."
+    )
+
+
+def on_rise(lowest: float, last: float, iteration: int) -> str:
+    rise = f"The objective rose from {lowest:.6g} to {last:.6g}" + f" by iteration {iteration}" * bool(iteration)
+    return f"{rise}. The fit may be diverging. {WEAK_MODE}"
 
 
 def on_too_many_rejects(typical: float, scales: Sequence[float], at_start: bool) -> str:

@@ -12,7 +12,7 @@ from ..events import Reporter
 from ..mpdef import EPSILON, Code, PedeError, single
 from ..mpmod import LoopTotals, Settings, State, Work
 from ..store.chunksums import chi2_quantile, spectrum_centres
-from ..store.cuts import Cause, Fate, chi2_limit
+from ..store.cuts import Cause, Fate
 from ..store.loopsums import LoopSums
 from ..wording import counted, first_few
 from . import advice
@@ -20,12 +20,7 @@ from . import advice
 if TYPE_CHECKING:
     from .loopn import LoopMemory
 
-HUBER_EXPECTATION, CAUCHY_EXPECTATION = 0.9326, 0.82  # of chi2/ndf for Gaussian errors
 CAUSES = ("with a rank deficit or NaN", "with ndf = 0", "by the huge cut", "by the chi2 or down-weight cut")
-WEAK_MODE = (
-    "On the Fortran's path, down-weighting pushes weak modes: add `trueminimum`, or find the mode with `weakmodes` and "
-    "hold it."
-)
 
 
 def set_ratio(settings: Settings, state: State, last: LoopTotals) -> None:
@@ -33,7 +28,7 @@ def set_ratio(settings: Settings, state: State, last: LoopTotals) -> None:
     freedom = last.ndfsum - state.nfgb
     state.ratio = last.fvalue * last.ndfsum / last.sumndf / freedom if freedom and last.sumndf else 0.0
     if settings.lhuber and max(state.nloopn, last.local_iterations) > 1:
-        state.corrected_ratio = single(single(state.ratio) / single(HUBER_EXPECTATION))
+        state.corrected_ratio = single(single(state.ratio) / single(advice.HUBER_EXPECTATION))
 
 
 def final_ratio(state: State) -> float:
@@ -62,17 +57,17 @@ def end_code(settings: Settings, state: State) -> Code:
 
 
 def typical_ratio(sums: LoopSums, local_iterations: int) -> float | None:
-    """The chi2/ndf that the median record stands for, among those within three σ of that."""
     spectrum, by_file = sums.chi2_spectrum, sums.by_file
     if not spectrum.any():
         return None
     counted_ndf = by_file["accepted"].sum() + by_file["rejects"][:, Fate.LARGE].sum()
     ndf = max(by_file["ndf"].sum() / counted_ndf, 1) if counted_ndf else 10
-    centres, share = spectrum_centres(), 1.0
-    for _ in range(4):
-        ratio = chi2_quantile(spectrum, share / 2) / (1 - 2 / (9 * ndf)) ** 3  # from the median of chi2 to its mean
-        share = spectrum[centres <= ratio * chi2_limit(round(ndf)) / ndf].sum() / spectrum.sum()
-    return ratio / (1.0 if local_iterations < 2 else HUBER_EXPECTATION if local_iterations < 4 else CAUCHY_EXPECTATION)
+    return advice.typical_ratio(
+        lambda share: chi2_quantile(spectrum, share),
+        lambda ratio: spectrum[spectrum_centres() <= ratio].sum() / spectrum.sum(),
+        ndf,
+        local_iterations,
+    )
 
 
 def describe_rejects(settings: Settings, state: State, last: LoopTotals) -> str:
@@ -104,8 +99,7 @@ def describe_deficits(settings: Settings, state: State, memory: LoopMemory) -> s
     record = memory.first_deficit - ends[file] + state.files[file].records
     return (
         f"The local fit failed for {counted(int(deficits.sum()), 'record')}: {'; '.join(parts)}. The first is record "
-        f"{record} of {settings.files[file].name}. Local indices must run from 1 without gaps, and the "
-        "measurements of a record must determine each."
+        f"{record} of {settings.files[file].name}. {advice.FAILED_LOCAL_FITS}"
     )
 
 
@@ -117,9 +111,9 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory) -> Pe
     if deficient:
         parts.append(describe_deficits(settings, state, memory))
     if without_freedom:
-        parts.append("A record needs more measurements than local parameters.")
+        parts.append(advice.NO_FREEDOM)
     if huge + large and sum(row.cut == 1 for row in state.rows) > 1 and not settings.true_minimum:
-        parts.append(f"Earlier loops passed the same cut, so the fit has diverged. {WEAK_MODE}")
+        parts.append(advice.DIVERGED)
     elif huge + large:
         typical = math.nan if last.typical_ratio is None else last.typical_ratio
         parts.append(advice.on_too_many_rejects(typical, settings.dscerr, state.nloopn == 1))
@@ -127,7 +121,7 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory) -> Pe
 
 
 def one_step_cause(settings: Settings) -> str:
-    return "as `subito` asks" if settings.isubit else "for its rank defect"
+    return advice.one_step_cause(bool(settings.isubit))
 
 
 def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
@@ -137,10 +131,7 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
     if last.ndfsum <= state.nfgb:
         report.warn(f"The data have {last.ndfsum} degrees of freedom for {state.nfgb} parameters. Add data.")
     elif state.subito:
-        report.warn(
-            f"Chi2/ndf = {ratio:.3f} and the rejects are those of the start values, not of the result: the fit "
-            f"ended after one step, {one_step_cause(settings)}. Run again from the result to judge it."
-        )
+        report.warn(advice.on_one_step(ratio, one_step_cause(settings)))
     elif ratio_is_off(state):
         remedy = advice.on_ratio(ratio, last.typical_ratio, settings.dscerr, bool(settings.chirem or settings.lhuber))
         if settings.method.storage == "none":
@@ -150,12 +141,8 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
         typical = ratio if last.typical_ratio is None else last.typical_ratio
         if not last.nrejec[Fate.HUGE :].any() or state.subito or settings.method.storage == "none":
             remedy = ""
-        elif typical > 1 + advice.CORE_TOLERANCE:
-            remedy = f" If the errors are too small, {advice.scaling(typical, settings.dscerr)} would cure it."
         else:
-            remedy = (
-                " The chi2/ndf of a typical record is not high, so these are outliers: `scaleerrors` would not help."
-            )
+            remedy = f" {advice.on_rejects(typical, settings.dscerr)}"
         report.warn(describe_rejects(settings, state, last) + remedy)
     elif last.nrejec.any():
         report.note(describe_rejects(settings, state, last))
@@ -174,7 +161,7 @@ def explain_entries(settings: Settings, memory: LoopMemory, report: Reporter) ->
         listed = first_few((f"{labels[i]} ({fewest[i]})" for i in low), len(low), 20)
         report.warn(
             f"Fewer than {settings.mreqena} accepted entries for {counted(len(low), 'parameter')}. Labels (entries): "
-            f"{listed}. Their records were rejected or skipped: check those, or fix these parameters."
+            f"{listed}. {advice.FEW_ENTRIES}"
         )
 
 
@@ -193,10 +180,7 @@ def explain_course(settings: Settings, report: Reporter) -> None:
         and not settings.true_minimum
         and ends[iteration] > min(ends.values()) + max(spread, 1e-3 * ends[iteration])
     ):
-        report.warn(
-            f"The objective rose from {min(ends.values()):.6g} to {ends[iteration]:.6g} by iteration {iteration}. The "
-            f"fit may be diverging. {WEAK_MODE}"
-        )
+        report.warn(advice.on_rise(min(ends.values()), ends[iteration], iteration))
     if state.not_downhill:
         report.warn(
             "The fit stopped because its step does not lead downhill: the matrix is not positive definite. Look for "

@@ -91,6 +91,7 @@ class Journal(Listener):
             self._end_section("Iteration")
             self.out(printout.result_table(settings, state))
             self.both(printout.mode_table(state.modes) if state.modes else ())
+            self.both(printout.weak_mode_table(state.weak_modes) if state.weak_modes else ())
             self._tell(printout.LEGEND, 2)
         if settings.nhistp:
             self.out(pictures(state.histograms))

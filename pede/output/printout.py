@@ -10,7 +10,7 @@ import numpy as np
 
 from ..fit.diagnoses import one_step_cause
 from ..mpdef import VERSION
-from ..mpmod import IterationRow, LoopTotals, Modes, Settings, State
+from ..mpmod import IterationRow, LoopTotals, Modes, Settings, State, WeakModes
 from ..resources import peak_memory
 from ..store.cuts import chi2_limit
 from .fortran import e, f, free_double, free_single, g, i
@@ -215,6 +215,13 @@ def label_errors(state: State) -> Iterator[str]:
         )
         fields = "".join(g(number, 12, 4) for number in numbers)
         yield f"{i(found.label, 10)}  {fields}{f(found.squared_correlation, 7, 4)}{i(found.steps, 6)}"
+
+
+def weak_mode_table(modes: WeakModes) -> Iterator[str]:
+    """By these lines the report tells this run's file of modes from an older one."""
+    yield from ("", " Written to millepede-modes.txt:")
+    for number, (strength, significance) in enumerate(zip(modes.strengths, modes.significances, strict=True), 1):
+        yield f" Mode {number}: strength {strength:.6e}, significance {significance:.3f}"
 
 
 def mode_table(modes: Modes) -> Iterator[str]:

@@ -94,9 +94,12 @@ class Chart:
     def area(self, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str = "main", name: str = "") -> Chart:
         return self._draw(["M" + " ".join(self._points(x, high) + self._points(x, low)[::-1])], "area", colour, name)
 
-    def dots(self, x: ArrayLike, y: ArrayLike, colour: str = "main", name: str = "") -> Chart:
+    def dots(self, x: ArrayLike, y: ArrayLike, colour: str = "main", name: str = "", among: int = 0) -> Chart:
+        """They are small if there are many, or if they are `among` many."""
         points = dict.fromkeys(self._points(x, y))
-        return self._draw((f"M{point}h0" for point in points), "dots" if len(points) < 150 else "dust", colour, name)
+        return self._draw(
+            (f"M{point}h0" for point in points), "dots" if max(len(points), among) < 150 else "dust", colour, name
+        )
 
     def bars(self, x: Floats, low: Floats, high: Floats, colour: str = "main", name: str = "") -> Chart:
         kept = np.isfinite(self.x.place(x) + self.y.place(low) + self.y.place(high))

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..mphistab import Histogram, histogram
+from ..mphistab import Histogram
 from .charts import Chart, gallery, linear, logarithmic
 from .distributions import histogram_chart, statistics
 from .logfile import Loop
 from .markup import Markup, folded, number, paragraph, percent, table, whole
+from .medians import label_medians
 from .run import Run
 
 CAUSES = {
@@ -33,16 +34,19 @@ def convergence_section(run: Run) -> Iterator[Markup]:
         return
     first, last = (number(loop.chi2, ".5g") for loop in (loops[0], loops[-1]))
     if len(loops) == 1:
-        yield paragraph(f"One data loop is on record. It found χ² = {first} at the start values.")
+        why = "`method none` makes one data loop and no step" if run.log.no_step else "One data loop is on record"
+        yield paragraph(f"{why}. It found χ² = {first} at the start values.")
+        yield from distance_paragraph(run)
         return
     text = f"In {len(loops)} data loops χ² went from {first} to {last}."
-    if len(run.decreases) > 1 and (free := run.log.sizes.get("NVGB")):
-        decrease = abs(run.decreases[-1])
-        text += (
-            f" The last step was expected to gain {number(decrease)} (limit: {number(run.log.limit)}), which is about "
-            f"{number(np.sqrt(decrease / free), '.1g')} σ for each parameter."
-        )
+    if len(run.decreases) > 1:
+        decrease, limit = abs(run.decreases[-1]), run.log.limit
+        text += f" The last step was expected to gain {number(decrease)}" + f" (limit: {number(limit)})" * (limit > 0)
+        if not run.log.distance and (free := run.log.sizes.get("NVGB")):
+            text += f", which is about {number(np.sqrt(decrease / free), '.1g')} σ for each parameter"
+        text += "."
     yield paragraph(text)
+    yield from distance_paragraph(run)
     yield gallery(convergence_figures(loops, run.log.limit))
     forms = {
         "Iteration": ".0f", "Data loop": ".0f", "χ²": ".5g", "Expected decrease": ".2g", "Solver steps": ",.0f",
@@ -52,6 +56,28 @@ def convergence_section(run: Run) -> Iterator[Markup]:
     if not any(loop.solver_steps > 0 for loop in loops):
         del columns["Solver steps"]
     yield folded("Iteration table", table("", columns))
+
+
+def sigmas_off(run: Run) -> str:
+    """The distance from the true minimum. Without a label it is a limit: from below, if the check had no matrix."""
+    distance = run.log.distance
+    assert distance is not None
+    if run.log.checked_without_matrix:
+        return f"about {number(distance.sigmas, '.2g')} σ"
+    if distance.sigmas < 0.01:
+        return "less than 0.01 σ"
+    return "at most " * (not distance.label) + f"{number(distance.sigmas, '.2g' if distance.sigmas < 10 else ',.0f')} σ"
+
+
+def distance_paragraph(run: Run) -> Iterator[Markup]:
+    if distance := run.log.distance:
+        where = f", furthest at label {distance.label}" * (distance.label > 0 and not distance.sigmas < 0.01)
+        yield paragraph(
+            f"The closing check finds the values {sigmas_off(run)} from the true minimum{where}. χ² can still fall by "
+            f"{number(distance.chi2, '.2g')}."
+        )
+    elif run.solution:
+        yield paragraph("The log has no closing check, so the distance from the true minimum is not known.")
 
 
 def convergence_figures(loops: list[Loop], limit: float) -> Iterator[Markup]:
@@ -85,7 +111,8 @@ def versions(run: Run, number: int) -> dict[int, Histogram]:
 def local_fits_section(run: Run) -> Iterator[Markup]:
     figures = []
     if chi2 := versions(run, 4):
-        yield paragraph("Each record is one local fit. Loop 1 uses the start values; the last loop should be near 1.")
+        later = "; the last loop should be near 1" * (len(chi2) > 1)
+        yield paragraph(f"Each record is one local fit. Loop 1 uses the start values{later}.")
         figures.append(first_and_last("χ²/ndf of the records, before cuts", "χ²/ndf", chi2))
     for booked, title, quantity in ((5, "Degrees of freedom", "ndf"), (6, "Down-weight fraction", "fraction")):
         for each in run.histograms(booked)[-1:]:
@@ -113,13 +140,15 @@ def residuals_section(run: Run) -> Iterator[Markup]:
     if pulls := versions(run, 13):
         chart = histogram_chart("Tails of the pulls", "pull", ends(pulls), gaussian=True, tails=True)
         figures.insert(2, chart.figure("Entries above the Gaussian are outliers, or have errors that are too small."))
-    figures += [*stability(run), *label_medians(run)]
+    figures += stability(run)
     if figures:
         yield paragraph(
             "Pulls should follow the unit Gaussian. Residuals are narrower, since the local fit takes up a part of "
             "them. Measurements without global derivatives are usually scattering angles."
         )
         yield gallery(figures)
+    if figures or run.medians:
+        yield from label_medians(run)
 
 
 def stability(run: Run) -> Iterator[Markup]:
@@ -130,11 +159,3 @@ def stability(run: Run) -> Iterator[Markup]:
         chart = Chart(f"{name} along the data", linear("record number", records, margin=0), linear("", [low, high]))
         chart.area(records, low, high, name="± robust width").level(0).line(records, median, name="median")
         yield chart.figure("A step or a drift means that the detector or the sample changed.")
-
-
-def label_medians(run: Run) -> Iterator[Markup]:
-    if run.medians and run.medians.by_loop:
-        by_loop = {loop: histogram(0, "", values) for loop, values in run.medians.by_loop.items()}
-        for name, each in ends(by_loop).items():  # apart, since their widths can differ a hundredfold
-            chart = histogram_chart(f"Medians by label, {name}", f"median {run.medians.quantity}", {"": each})
-            yield chart.figure(f"Over the labels: {statistics(each)}.")

@@ -12,6 +12,7 @@ from .markup import number, percent
 
 MOST_DOTS = 1200  # more labels are drawn as bands
 BANDS = 240
+KINDS = 6  # colours in style.css
 ENTRIES_PER_BIN = 12  # neighbouring bins are merged until they hold about so many
 
 
@@ -23,6 +24,10 @@ def quantile(histogram: Histogram, fraction: float) -> float:
     """Held to the limits of the histogram."""
     below = np.cumsum(histogram.counts[:-1])
     return float(np.interp(fraction * histogram.counts.sum(), below, edges(histogram)))
+
+
+def share_below(histogram: Histogram, value: float) -> float:
+    return float(np.interp(value, edges(histogram), np.cumsum(histogram.counts[:-1])) / histogram.counts.sum())
 
 
 def outline(histogram: Histogram) -> tuple[Floats, Floats]:
@@ -66,13 +71,22 @@ def histogram_chart(
 
 
 def label_chart(
-    title: str, labels: Counts, values: Floats, errors: Floats | None = None, positive: bool = False
+    title: str,
+    labels: Counts,
+    values: Floats,
+    errors: Floats | None = None,
+    positive: bool = False,
+    unit: str = "",
+    by_kind: bool = False,
 ) -> Chart:
-    """Dots with error bars; for very many labels, the spread within runs of neighbours."""
+    """Dots with error bars; for very many labels, the spread within runs of neighbours.
+
+    `by_kind` colours the dots by the last digit of the label, if that seems to be the kind of parameter.
+    """
 
     def frame(extremes: ArrayLike) -> Chart:
         return Chart(
-            title, by_label(labels), logarithmic("", extremes) if positive else linear("", np.append(extremes, 0))
+            title, by_label(labels), logarithmic(unit, extremes) if positive else linear(unit, np.append(extremes, 0))
         )
 
     if len(labels) <= MOST_DOTS:
@@ -81,7 +95,13 @@ def label_chart(
         chart = frame([values - reach, values + reach]).level(0)
         if errors is not None:
             chart.bars(places, values - errors, values + errors, name="± error")
-        return chart.dots(places, values)
+        digits = np.unique(labels % 10)
+        if not (by_kind and 1 < len(digits) <= min(KINDS, len(labels) // 3)):
+            return chart.dots(places, values)
+        for kind, digit in enumerate(digits):
+            own = labels % 10 == digit
+            chart.dots(places[own], values[own], f"kind{kind}", "label ends in " * (not kind) + str(digit), len(labels))
+        return chart
     runs = [run for run in np.array_split(np.flatnonzero(np.isfinite(values)), BANDS) if len(run)]
     centres = np.array([run.mean() for run in runs])
     spreads = np.array([np.quantile(values[run], [0, 0.16, 0.5, 0.84, 1]) for run in runs]).reshape(-1, 5).T

@@ -8,12 +8,13 @@ from importlib.resources import files
 
 import numpy as np
 
-from ..mpdef import VERSION
+from ..mpdef import VERSION, Code
 from .advice import Verdict, judge
-from .course import convergence_section, local_fits_section, residuals_section
+from .course import convergence_section, local_fits_section, residuals_section, sigmas_off
 from .files import files_section
 from .markup import MISSING, Markup, document, folded, join, number, percent, prose, table, tag, whole
-from .parameters import corrections_section, weak_modes_section
+from .modes import weak_modes_section
+from .parameters import corrections_section
 from .run import Run
 
 OPEN_ITEMS = 8  # further messages are folded away
@@ -26,7 +27,7 @@ def render(run: Run) -> tuple[Verdict, str]:
         sections = {title: content for title, section in SECTIONS.items() if (content := join(section(run)))}
     anchors = {title: title.split()[0].lower() for title in sections}
     folder = run.folder.resolve().name
-    facts = filter(None, [run.log.started, run.log.method])
+    facts = filter(None, [run.log.started, run.log.solver])
     return verdict, document(
         f"{folder}: {verdict.headline}",
         files(__package__).joinpath("style.css").read_text(encoding="utf-8"),
@@ -48,10 +49,11 @@ def messages(texts: list[str]) -> Markup:
 
 
 def opening(run: Run, verdict: Verdict) -> Markup:
+    beyond = ". The code does not cover what follows." * (run.code == Code.NORMAL and verdict.level == "bad")
     return tag(
         "div",
         tag("h1", verdict.headline),
-        "" if run.code is None else tag("p", f"End code {run.code}: {run.ending}"),
+        "" if run.code is None else tag("p", f"End code {run.code}: {run.ending}{beyond}"),
         tag("h2", "What to do next"),
         messages(verdict.steps),
         class_=f"verdict {verdict.level}",
@@ -61,13 +63,16 @@ def opening(run: Run, verdict: Verdict) -> Markup:
 def key_figures(run: Run) -> Iterator[Markup]:
     sizes = run.log.sizes
     fitted = int(run.solution.variable.sum()) if run.solution else math.nan
+    at_start, estimate = run.single_step or run.log.no_step, run.log.error_estimate
     figures = {
-        "χ²/ndf at the start" if run.single_step else "χ²/ndf": number(run.log.ratio, ".3f"),
+        "χ²/ndf at the start" if at_start else "χ²/ndf": number(run.log.ratio, ".3f"),
+        "From the true minimum": sigmas_off(run) if run.log.distance else MISSING,
+        "Estimated errors, good to": percent(estimate[1]) if estimate else MISSING,
         "Degrees of freedom": whole(run.log.ndf),
         "Records": whole(sizes.get("NREC", math.nan)),
         "Rejected": percent(run.rejected),
-        "Free parameters": whole(sizes.get("NVGB", fitted)),
-        "Constraints": whole(sizes.get("NCGB", math.nan)),
+        "Free parameters": MISSING if run.log.no_step else whole(sizes.get("NVGB", fitted)),
+        "Constraints": MISSING if run.log.no_step else whole(sizes.get("NCGB", math.nan)),
     }
     return (tag("div", tag("dt", name), tag("dd", text)) for name, text in figures.items() if text != MISSING)
 

@@ -1,4 +1,4 @@
-"""The sections on the global parameters: corrections with their errors, and weak modes."""
+"""The section on the global parameters: corrections with their errors."""
 
 from __future__ import annotations
 
@@ -9,11 +9,9 @@ import numpy as np
 
 from ..mpdef import Counts
 from ..mphistab import histogram
-from ..wording import counted
-from .charts import Chart, finite, gallery, linear, logarithmic
+from .charts import finite, gallery
 from .distributions import histogram_chart, label_chart
-from .markup import Markup, folded, number, paragraph, table, whole
-from .plotfiles import Mode
+from .markup import Markup, folded, number, paragraph, percent, table, whole
 from .resfile import Listing, Solution
 from .run import Run
 
@@ -38,9 +36,14 @@ def corrections_section(run: Run) -> Iterator[Markup]:
     yield paragraph(
         f"{len(fitted):,} parameters were fitted and {len(solution.labels) - len(fitted):,} fixed. A correction is the "
         "final minus the start value, in the unit of its parameter."
-        + " This method gives no errors; `inversion` does, and so do `fullLAPACK` and, in pede, `sparsePARDISO` with "
-        "`LAPACKwitherrors`." * (not solution.has_errors)
+        + " This method gives no errors; `inversion` does, and in pede so do `method auto` and, with MINRES, "
+        "`estimateerrors`." * (not solution.has_errors)
     )
+    if estimate := run.log.error_estimate:
+        yield paragraph(
+            f"The errors are estimates from {estimate[0]:,} random samples, good to {percent(estimate[1])} rms. More "
+            "samples on the `estimateerrors` line make them better."
+        )
     if solution.has_errors and run.log.fortran_elimination and run.log.sizes.get("NCGB", 0) > 1:
         yield paragraph(
             "This run of the Fortran program eliminated several constraints, where version V04-16-01 can give wrong "
@@ -112,52 +115,3 @@ def parameter_table(caption: str, solution: Solution, rows: Counts) -> Markup:
         "Comment": [solution.comments.get(label, "") for label in labels],
     }
     return table(caption, columns, ["Comment"])
-
-
-def dominant(mode: Mode, most: int = 4) -> str:
-    """The labels with the largest share in a mode."""
-    order = np.argsort(-np.abs(mode.components), kind="stable")[:most]
-    order = order[np.abs(mode.components[order]) >= 0.1 * np.abs(mode.components).max()]
-    return ", ".join(f"{mode.labels[k]} ({number(mode.components[k], '.2f')})" for k in order)
-
-
-def weak_modes_section(run: Run) -> Iterator[Markup]:
-    solution = run.solution
-    if run.modes:
-        yield paragraph(
-            "A weak mode is a deformation that barely changes χ². Its amplitude has the error 1/√λ for the eigenvalue "
-            "λ. Look for eigenvalues far below the others of the same unit, and constrain those modes."
-        )
-        yield gallery(mode_figures(run))
-        yield mode_table(run.modes[:10], run.log.significances)
-    elif solution is not None:
-        yield paragraph(
-            "This run has no eigenvectors. To see the deformations that barely change χ², run `method "
-            "diagonalization`; for a large detector, with only the large structures free."
-        )
-    if solution is not None and np.any(solution.correlations >= 0):
-        highest = np.argsort(-solution.correlations, kind="stable")[: min(10, np.sum(solution.correlations >= 0))]
-        caption = f"The {counted(len(highest), 'parameter')} that the others can best imitate"
-        yield parameter_table(caption, solution, highest)
-
-
-def mode_figures(run: Run) -> Iterator[Markup]:
-    if (points := run.plot(3)) is not None:
-        numbers, eigenvalues = points[points[:, 1] > 0, :2].T
-        chart = Chart("The smallest eigenvalues", linear("mode", numbers, integer=True), logarithmic("λ", eigenvalues))
-        yield chart.dots(numbers, eigenvalues).figure()
-    for mode in run.modes[:2]:
-        yield label_chart(f"Mode {mode.number}, λ = {number(mode.eigenvalue)}", mode.labels, mode.components).figure()
-
-
-def mode_table(modes: list[Mode], significances: dict[int, float]) -> Markup:
-    weights = [mode.components**2 for mode in modes]
-    columns = {
-        "Mode": [str(mode.number) for mode in modes],
-        "Eigenvalue": [number(mode.eigenvalue) for mode in modes],
-        "Error": [number(mode.eigenvalue**-0.5 if mode.eigenvalue > 0 else math.nan) for mode in modes],
-        "First step in σ": [number(significances.get(mode.number, math.nan), ".1f") for mode in modes],
-        "Effective labels": [whole(each.sum() ** 2 / (each @ each)) for each in weights],  # the participation ratio
-        "Largest components": [dominant(mode) for mode in modes],
-    }
-    return table("The weakest modes in millepede.eve", columns, ["Largest components"])

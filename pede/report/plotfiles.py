@@ -1,16 +1,21 @@
-"""Read `millepede.his`, `.eve` and `.mon`. A run that was killed leaves the last block unfinished; it is skipped."""
+"""Read `millepede.his`, `.eve`, `.mon` and `-modes.txt`.
+
+A run that was killed leaves the last block unfinished; it is skipped.
+"""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import groupby, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..mpdef import Counts, Floats
 from ..mphistab import Histogram, Plot
-from .reading import field, read_lines
+from .reading import field, opened, read_lines
 
 HEADING = r" +(\d+) +version +(\d+) +type +(\d+) *\n(.*)\n"
 HISTOGRAM = re.compile(
@@ -19,10 +24,14 @@ HISTOGRAM = re.compile(
 )
 PLOT = re.compile(rf"XY-Data{HEADING} *stored +not-stored.*\n *x-y(-dx-dy)? *\n((?: .*\n)*?) *end of xy-data")
 EIGENVECTOR = re.compile(r"Eigenvector +(\d+) +with eigenvalue *(\S+) *\n((?: *-?\d.*\n)+)")
+WEAK_MODE = re.compile(rb"! Mode (\d+): strength (\S+), significance (\S+)\. ")
+MODES_SHOWN = 6  # no more are read from millepede-modes.txt, where each may have 100,000 lines
 
 
 @dataclass(frozen=True)
 class Mode:
+    """An eigenvector."""
+
     number: int
     eigenvalue: float
     labels: Counts
@@ -30,15 +39,38 @@ class Mode:
 
 
 @dataclass(frozen=True)
-class Medians:
-    """From `millepede.mon`: the median of each label, by data loop."""
+class WeakMode:
+    """From `millepede-modes.txt`."""
 
-    quantity: str
-    by_loop: dict[int, Floats]
+    number: int
+    strength: float
+    significance: float
+    labels: Counts
+    shifts: Floats  # of the parameters, for one σ of the mode
+    shares: Floats  # of the labels in the mode; they add up to 1, and do not depend on units
+
+
+class LabelMedians(NamedTuple):
+    """The columns of `millepede.mon` for one data loop."""
+
+    labels: Counts
+    entries: Floats
+    medians: Floats
+    spreads: Floats
+    sigmas: Floats
+
+
+@dataclass(frozen=True)
+class Medians:
+    pulls: bool  # else residuals over the label's mean sigma
+    by_loop: dict[int, LabelMedians]
 
 
 def numbers(text: str) -> Floats:
-    return np.array([field(word) for word in text.split()])
+    try:
+        return np.array(text.split(), float)
+    except ValueError:
+        return np.array([field(word) for word in text.split()])
 
 
 def read_histograms(path: Path) -> list[Histogram | Plot]:
@@ -68,10 +100,33 @@ def read_modes(path: Path) -> list[Mode]:
     return [modes[number] for number in sorted(modes, reverse=True)]
 
 
+def read_weak_modes(path: Path) -> list[WeakMode]:
+    """The weakest few."""
+    modes = []
+    with opened(path) as file:
+        # Comments and `Constraint` lines alternate with the rows of a mode
+        blocks = (list(lines) for _, lines in groupby(file, key=lambda line: line[0] in b"!C"))
+        for head, rows in islice(zip(blocks, blocks, strict=False), MODES_SHOWN):
+            heading = WEAK_MODE.search(b"".join(head))
+            if not heading or not rows[0].strip():
+                raise ValueError
+            labels, factors, shifts = np.loadtxt(rows, usecols=(0, 1, 3), comments=None, ndmin=2).T
+            if not np.isfinite([labels, factors, shifts]).all():
+                raise ValueError
+            figures = (int(heading[1]), float(heading[2]), float(heading[3]))
+            with np.errstate(all="ignore"):
+                modes.append(WeakMode(*figures, labels.astype(np.int64), shifts, np.abs(factors * shifts)))
+    return modes
+
+
 def read_medians(path: Path) -> Medians:
     lines = read_lines(path)
-    rows = [numbers(line) for line in lines if line[:5].strip().isdigit()]
-    table = np.array([row for row in rows if len(row) == 6]).reshape(-1, 6)
-    loops, _, _, medians, *_ = table[(table[:, 2] > 0) & np.isfinite(table[:, 3])].T
-    quantity = "pull" if lines and "Pulls" in lines[0] else "normalised residual"
-    return Medians(quantity, {int(loop): medians[loops == loop] for loop in np.unique(loops)})
+    # A label of ten digits touches the number of the loop
+    rows = (f"{line[:5]} {line[5:]}" for line in lines if line[:5].strip().isdigit())
+    table = numbers(" ".join(row for row in rows if len(row.split()) == 6)).reshape(-1, 6)
+    table = table[(table[:, 2] > 0) & np.isfinite(table[:, :4]).all(axis=1)]
+    by_loop = {int(loop): table[table[:, 0] == loop].T for loop in np.unique(table[:, 0])}
+    return Medians(
+        bool(lines) and "Pulls" in lines[0],
+        {loop: LabelMedians(columns[1].astype(np.int64), *columns[2:]) for loop, columns in by_loop.items()},
+    )

@@ -4,16 +4,26 @@ from __future__ import annotations
 
 import codecs
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from ..mpdef import Code, PedeError
 
 
-def read_lines(path: Path) -> list[str]:
+@contextmanager
+def opened(path: Path) -> Iterator[BinaryIO]:
     try:
-        data = path.read_bytes()
+        with open(path, "rb") as file:
+            yield file
     except OSError as error:
         raise PedeError(Code.TEXT_OPEN_ERROR, f"Cannot read {path}: {error.strerror}.") from None
+
+
+def read_lines(path: Path) -> list[str]:
+    with opened(path) as file:
+        data = file.read()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", "replace").encode()
     return [decoded(line) for line in data.removeprefix(codecs.BOM_UTF8).splitlines()]

@@ -11,12 +11,13 @@ from typing import TypeVar
 
 from ..mpdef import Code, Floats, PedeError
 from ..mphistab import Histogram, Plot
+from ..output.folder import END, EVE, HIS, LOG, MODES, MON, RES
 from .logfile import Log, Loop, parse_log, read_log
-from .plotfiles import Medians, Mode, read_histograms, read_medians, read_modes
+from .plotfiles import Medians, Mode, WeakMode, read_histograms, read_medians, read_modes, read_weak_modes
 from .reading import read_lines
 from .resfile import Listing, Solution, read_result
 
-SUFFIXES = ("end", "log", "res", "his", "eve", "mon")
+NOT_THIS_RUN = "left out: it holds nothing from this run"
 CLOCK_SLACK = 600  # seconds between the last data loop and the end of a run
 Content = TypeVar("Content")
 
@@ -30,6 +31,7 @@ class Run:
     result: Solution | Listing | None = None
     booked: list[Histogram | Plot] = field(default_factory=list)
     modes: list[Mode] = field(default_factory=list)
+    weak_modes: list[WeakMode] = field(default_factory=list)
     medians: Medians | None = None
     sources: dict[str, str] = field(default_factory=dict)  # file name: what became of it
     damage: list[str] = field(default_factory=list)  # why files could not be read
@@ -40,7 +42,8 @@ class Run:
 
     @property
     def solution(self) -> Solution | None:
-        return self.result if isinstance(self.result, Solution) else None
+        """`method none` has none: its millepede.res repeats the start values."""
+        return self.result if isinstance(self.result, Solution) and not self.log.no_step else None
 
     @property
     def loops(self) -> list[Loop]:
@@ -62,7 +65,7 @@ class Run:
 
     @property
     def single_step(self) -> bool:
-        """Under `subito` no data loop follows the step."""
+        """Under `subito`, or with a rank defect, no data loop follows the step."""
         return len(self.loops) == 1 and self.solution is not None
 
     def histograms(self, number: int) -> list[Histogram]:
@@ -83,29 +86,35 @@ def read_end(path: Path) -> tuple[int, str]:
 
 
 def read_run(folder: Path) -> Run:
-    if not any((folder / f"millepede.{suffix}").is_file() for suffix in SUFFIXES):
+    if not any((folder / name).is_file() for name in (END, LOG, RES, HIS, EVE, MON)):
         fault = "holds no millepede.end, .log, .res or .his" if folder.is_dir() else "is not a folder"
         raise PedeError(Code.TEXT_OPEN_ERROR, f"{folder.absolute()} {fault}. Name the folder in which pede ran.")
     run = Run(folder)
-    run.code, run.ending = take(run, "end", read_end) or (None, "")
-    run.log = take(run, "log", read_log) or run.log
+    run.code, run.ending = take(run, END, read_end) or (None, "")
+    run.log = take(run, LOG, read_log) or run.log
     saw_data = not run.unfinished or "NREC" in run.log.sizes
-    run.result = take(run, "res", read_result, belongs=not run.unfinished)
-    run.booked = take(run, "his", read_histograms, belongs=saw_data) or []
+    run.result = take(run, RES, read_result, belongs=not run.unfinished)
+    run.booked = take(run, HIS, read_histograms, belongs=saw_data) or []
     diagonalized = not run.log.method or "diagonal" in run.log.method.lower()
     solved = not run.unfinished and not isinstance(run.result, Listing)
-    run.modes = take(run, "eve", read_modes, belongs=solved and diagonalized) or []
-    run.medians = take(run, "mon", read_medians, belongs=saw_data and not left_over(folder, "mon"))
+    run.modes = take(run, EVE, read_modes, belongs=solved and diagonalized) or []
+    run.medians = take(run, MON, read_medians, belongs=saw_data and not left_over(folder, MON))
+    # A steering may list the modes of an earlier run, so only those count that the log tells of
+    modes = take(run, MODES, read_weak_modes, belongs=solved and bool(run.log.weak_modes)) or []
+    if [(mode.strength, mode.significance) for mode in modes] == run.log.weak_modes[: len(modes)]:
+        run.weak_modes = modes
+    else:
+        run.sources[MODES] = NOT_THIS_RUN
     return run
 
 
-def take(run: Run, suffix: str, reader: Callable[[Path], Content], belongs: bool = True) -> Content | None:
-    path = run.folder / f"millepede.{suffix}"
+def take(run: Run, name: str, reader: Callable[[Path], Content], belongs: bool = True) -> Content | None:
+    path = run.folder / name
     if not path.is_file():
         run.sources[path.name] = "absent"
         return None
     if not belongs:
-        run.sources[path.name] = "left out: it holds nothing from this run"
+        run.sources[path.name] = NOT_THIS_RUN
         return None
     try:
         content = reader(path)
@@ -117,10 +126,10 @@ def take(run: Run, suffix: str, reader: Callable[[Path], Content], belongs: bool
     return content
 
 
-def left_over(folder: Path, suffix: str) -> bool:
+def left_over(folder: Path, name: str) -> bool:
     """Whether a file is much older than the end code. The Fortran does not clear away the files of earlier runs."""
     try:
-        written, ended = ((folder / f"millepede.{name}").stat().st_mtime for name in (suffix, "end"))
+        written, ended = ((folder / each).stat().st_mtime for each in (name, END))
     except OSError:
         return False
     return written < ended - CLOCK_SLACK

@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from hypothesis import strategies as st
 
 from pede import cli
 from pede.command import report
+from pede.fit import advice
 from pede.mpdef import PedeError
 from pede.mphistab import Plot, histogram
 from pede.output.hisfile import his_file
@@ -22,85 +22,7 @@ from pede.report.run import read_run
 
 import twin
 from jobs import make_job
-
-MARKUP = '<b id="mine">&amp;'
-ELEMENTS = (
-    "html|head|meta|title|style|body|header|footer|nav|section|div|span|p|a|b|i|h1|h2|h3|ul|li|dl|dt|dd|code|details|"
-    "summary|table|thead|tbody|tr|th|td|figure|figcaption|svg|path|line|rect|text"
-)
-FORTRAN_LOG = """ ($Id: 0 $)
- Text and data files:
-{files}
-  \n     NREC =      1000 = number of records
-     NVGB =         2 = number of variable parameters
-      METSOL = 1:  matrix inversion
- Convergence assumed, if expected dF <  0.1000E-01
-{extra}
-  0  1 0.51037E+05                                       30.0       1  00000 FMS
-  1  2 0.28397E+04 0.47E+05                3  1           2.0       0  00000 F
-                                                                       00000   S
-  2  3 {last} {expected} 0.228 0.989    4  1 -1 1.000  1.0 {rejects:7}  00000 F
- Sum(W*Chi^2)/Sum(Ndf)/<W> =   2839.4503465591442
-                           / (                 1200 -           6 )
-                           /   1.6666666666666667
-                           =   {ratio}
- Data rejected in last iteration:
-               0  (rank deficit/NaN)            0  (Ndf=0)              0  (huge)   {rejects:12}  (large)
-"""
-
-
-class Page(HTMLParser):
-    """Makes the page of a folder, and checks that it is well formed, self-contained and free of NaN."""
-
-    def __init__(self, folder):
-        super().__init__()
-        assert report.main([str(folder)]) == 0
-        self.source = (folder / "millepede.html").read_text(encoding="utf-8")
-        self.open, self.text, self.sections = [], "", []
-        self.feed(self.source)
-        assert not self.open and "url(" not in self.source
-
-    def handle_starttag(self, name, attributes):
-        attributes = dict(attributes)
-        assert re.fullmatch(ELEMENTS, name)
-        assert attributes.get("id") != "mine" and attributes.get("href", "#").startswith("#")
-        assert re.fullmatch(r"[MHh\d -]*", attributes.get("d", ""))
-        assert not re.search("nan|inf", "".join(attributes.get(key, "") for key in ("x", "y", "x1", "y1")))
-        self.open += [name] * (name != "meta")
-        self.sections += [attributes["id"]] if name == "section" else []
-
-    def handle_endtag(self, name):
-        assert self.open.pop() == name
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def fortran(folder, code=0, ending="Ended", names=("a.bin",), res=("1 0.5 0.0 0.5 0.1", "2 0.5 0.0 0.5 0.1"), **log):
-    files = "\n".join(f"{k if k < 1000 else '***':>3}  C_binary         {name}" for k, name in enumerate(names, 1))
-    fields = {"extra": "", "last": "0.28395E+04", "expected": "0.20E-02", "rejects": 0, "ratio": 1.01} | log
-    (folder / "millepede.log").write_text(FORTRAN_LOG.format(files=files, **fields))
-    (folder / "millepede.end").write_text(f" {code:4}   {ending}\n")
-    (folder / "millepede.res").write_text("\n".join([" Parameter", *res, ""]))
-    return folder
-
-
-def write_file_plots(folder, records, rejected, chi2):
-    numbers = np.arange(1, len(records) + 1)
-    columns = (np.log10(records), rejected, chi2, np.full(len(records), 10))
-    plots = [Plot(number, "by file", 1, np.column_stack([numbers, y])) for number, y in enumerate(columns, 6)]
-    (folder / "millepede.his").write_bytes(his_file(plots))
-
-
-def command(folder, *lines, tracks=600):
-    """Run `pede` on three files of a telescope."""
-    job = make_job("telescope", tracks)
-    names = [path.name for path in job.files(folder, 3)]
-    fixed = [f"{label} 0 -1" for label in job.fixed]
-    (folder / "steer.txt").write_text("\n".join([*names, "Parameter", *fixed, "method inversion 3 0.01", *lines]))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        return cli.main(["steer.txt"])
+from pages import MARKUP, Page, command, fortran, write_file_plots
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +72,7 @@ def test_an_input_check_is_no_result(tmp_path):
 
 
 def test_steering_lines_do_not_pass_for_log_lines(tmp_path):
-    command(tmp_path, "! METSOL = 9: mine", "! if expected dF < 77")
+    command(tmp_path, "! METSOL = 9: mine", "! if expected dF < 77", options=["--set", "! METSOL = 8: typed"])
     log = read_run(tmp_path).log
     assert (log.method, log.limit) == ("inversion", 0.01)
 
@@ -165,7 +87,7 @@ def test_a_bad_file_is_named_as_text(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("changes", "level", "advice"),
+    ("changes", "level", "words"),
     [
         ({}, "good", "Apply the corrections"),
         ({"code": 1, "ratio": 4.0}, "warning", "`scaleerrors 2`"),
@@ -186,10 +108,10 @@ def test_a_bad_file_is_named_as_text(tmp_path):
         ({"code": 33}, "bad", "standard output"),
     ],
 )
-def test_advice_from_the_numbers_of_the_fortran(tmp_path, changes, level, advice):
+def test_advice_from_the_numbers_of_the_fortran(tmp_path, changes, level, words):
     Page(fortran(tmp_path, **changes))
     verdict = judge(read_run(tmp_path))
-    assert verdict.level == level and advice in " ".join(verdict.steps)
+    assert verdict.level == level and words in " ".join(verdict.steps)
 
 
 def test_the_fortran_numbers_its_own_format_first(tmp_path):
@@ -207,6 +129,52 @@ def test_too_many_rejects_in_the_fortran(tmp_path):
     chi2 = histogram(4, "chi2", np.linspace(4, 14, 1001), (0, 30))
     (fortran(tmp_path, 26) / "millepede.his").write_bytes(his_file([chi2]))
     assert "`scaleerrors 3`" in judge(read_run(tmp_path)).steps[0]
+
+
+def write_chi2(folder, chi2, top, version=2, plots=()):
+    """The histograms of records with 10 degrees of freedom."""
+    records = histogram(4, "chi2", chi2, (0, top))
+    records.version = version
+    (folder / "millepede.his").write_bytes(his_file([records, histogram(5, "ndf", np.full(9, 10), (8, 12)), *plots]))
+    return " ".join(judge(read_run(folder)).steps)
+
+
+@pytest.mark.parametrize("top", [12, 480])
+def test_the_median_tells_noise_hits_from_small_sigmas(tmp_path, top):
+    """The wide bins of a first alignment do not resolve the median."""
+    chi2 = np.random.default_rng(1).chisquare(10, 5000) / 10
+    fortran(tmp_path, 1, ratio=2.25, rejects=100)
+
+    def steps(values, width):
+        return write_chi2(tmp_path, values, top, plots=[Plot(5, "pulls", 5, np.array([[9, 0, 9, width]] * 2))])
+
+    noisy = steps(np.append(chi2, np.full(600, 11.0)), 1.03)
+    assert "outliers, not the sigmas" in noisy and not re.search(r"scaleerrors \d", noisy)
+    small = steps(2.25 * chi2, 1.5)
+    assert "`scaleerrors 1.5`" in small and "outliers" not in small
+
+
+def test_a_first_alignment_hears_of_the_cuts_first(tmp_path):
+    (fortran(tmp_path, 26) / "millepede.log").write_text(" ($Id: 0 $)\n NREC = 99 = number of records\n")
+    steps = write_chi2(tmp_path, np.linspace(500, 700, 99), 800, version=0)
+    assert advice.FAR_OFF in steps and steps.index("chisqcut") < steps.index("scaleerrors")
+    assert "The Fortran lacks `method auto`" in steps
+    steps = write_chi2(tmp_path, np.linspace(0.5, 1.5, 99), 3, version=0)
+    assert advice.FAILED_LOCAL_FITS in steps and "scaleerrors" not in steps
+
+
+@pytest.mark.parametrize(("extra", "cause"), [("", "one step."), (" --> enforcing SUBITO mode", "its rank defect.")])
+def test_one_step_is_not_blamed_on_a_keyword_that_nobody_set(tmp_path, extra, cause):
+    log = fortran(tmp_path, extra=extra) / "millepede.log"
+    log.write_text(re.sub(r"(?m)^  [12]  [23] .*\n", "", log.read_text()))
+    text = Page(tmp_path).text
+    assert cause in text and "subito" not in text.lower()
+
+
+def test_loops_beyond_the_width_of_their_column_are_read(tmp_path):
+    row = "****** 0.28397E+04 0.47E+05                3  1           2.0       0  00000 F"
+    (tmp_path / "millepede.log").write_text("\n".join([row] * 3))
+    assert [(loop.number, loop.expected) for loop in read_run(tmp_path).loops] == [(1, 47e3), (2, 47e3), (3, 47e3)]
 
 
 def test_a_free_mode_is_named(tmp_path):

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Storage = Literal["dense", "sparse", "band", "blocks", "auto", "none"]
 REJECTS = ("rank_deficit", "no_freedom", "huge", "large")  # the four classes, as stored files name them
+DECREASE_LIMIT = 0.01  # of `trueminimum`, unless the `method` line has one: nothing then moves by more than 0.1 σ
 ERROR_SAMPLES = 64  # the default of `estimateerrors`: good to about 5 %
 
 
@@ -191,6 +192,10 @@ class Settings:
     write_json: int = 0  # write millepede.json
     write_precise: int = 0  # write the parameters at full precision
     postprocessing: str = ""  # shell command that the `pede` command runs at the end
+
+    @property
+    def decrease_limit(self) -> float:
+        return self.dflim if self.dflim > 0 or not self.true_minimum else DECREASE_LIMIT
 
 
 class Status(IntEnum):

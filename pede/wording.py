@@ -11,6 +11,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" + "s" * (count != 1)
 
 
+def rough(number: float) -> str:
+    """Two digits, without an exponent where that reads well."""
+    return f"{float(f'{number:.2g}'):,.0f}" if 10 <= abs(number) < 1e7 else f"{number:.2g}"
+
+
 def first_few(items: Iterable[object], total: int | None = None, shown: int = 6) -> str:
     """The first few items, and how many more there are. Give the `total` if `items` has no length, or is a part."""
     total = len(cast(Sized, items)) if total is None else total

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..mpdef import Floats
+from .noise import gaussian
 
 NEW = 1e-10  # a direction with less of its squared length outside the others would bring mostly rounding
 
@@ -54,6 +56,7 @@ class Estimate:
     strengths: Floats  # rising
     modes: Span  # with Σ weights u² = 1
     excess: Floats  # rᵀM r for the residual r of each mode: about what its strength can still fall by
+    complete: bool  # there are as many modes as were asked for, or as can be found
 
 
 def weakest_modes(start: Span, weights: Floats, count: int, improve: Callable[[Floats], Span]) -> Iterator[Estimate]:
@@ -62,15 +65,19 @@ def weakest_modes(start: Span, weights: Floats, count: int, improve: Callable[[F
     `improve` gives M r, where M approximates the inverse of C within the constraints.
     """
     span, own = start, 0
-    while True:
+    for turn in itertools.count():
         values, mixing = span.strengths(weights)
         values, mixing = values[:count], mixing[:, :count]
         modes = span @ mixing
         residuals = modes.images - weights[:, None] * modes.vectors * values
         steps = improve(residuals)
-        yield Estimate(values, modes, np.abs(np.einsum("ij,ij->j", residuals, steps.vectors)))
+        complete = len(modes) == count or len(modes) <= own or not len(modes)
+        yield Estimate(values, modes, np.abs(np.einsum("ij,ij->j", residuals, steps.vectors)), complete)
         if own:  # what the modes have just gained serves as the conjugate directions
             steps += Span(span.vectors[:, own:], span.images[:, own:]) @ mixing[own:]
+        if not complete:  # a very weak mode drowns the others in M r, so start again from forces that do not move it
+            forces = np.sqrt(weights)[:, None] * gaussian((len(weights), count), 100 + turn)
+            steps += improve(forces - weights[:, None] * (modes.vectors @ (modes.vectors.T @ forces)))
         overlaps = modes.vectors.T @ (weights[:, None] * steps.vectors)
         steps = Span(steps.vectors - modes.vectors @ overlaps, steps.images - modes.images @ overlaps)
         new = weights @ steps.vectors**2 > NEW * (overlaps**2).sum(axis=0)

@@ -70,7 +70,7 @@ def estimate_errors(solver: WholeSolver, samples: int) -> None:
     variances[variances * solver.gross < 1e-16] = 0.0  # what the constraints determine
     report.state.parameters.set_errors(variances, solver.diagonal)
     shares = sampled[variances > 0] / variances[variances > 0]
-    report.state.error_accuracy = accuracy = float(np.sqrt(np.mean(shares**2) / (2 * rounds * SIDES)))
+    report.state.error_accuracy = accuracy = max(float(np.sqrt(np.mean(shares**2) / (2 * rounds * SIDES))), 1e-3)
     report.note(
         f"The errors are estimates from {rounds * SIDES} random samples, good to {accuracy:.1%} rms. Four times the "
         "samples on the `estimateerrors` line would halve that."

@@ -23,7 +23,7 @@ def find_modes(solver: WholeSolver, count: int, tolerance: float, most_steps: in
     start = solver.improve(np.sqrt(weights)[:, None] * gaussian((len(weights), block), 2)) + solver.suspects()
     for step, found in enumerate(islice(weakest_modes(start, weights, block, solver.improve), most_steps), 1):
         solver.problem.report.progress("weak modes", step, most_steps)
-        if converged := bool((found.excess <= tolerance * np.abs(found.strengths))[:count].all()):
+        if converged := found.complete and bool((found.excess <= tolerance * np.abs(found.strengths))[:count].all()):
             break
     solver.problem.report.progress("weak modes", most_steps, most_steps)
     return found, converged

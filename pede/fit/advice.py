@@ -9,6 +9,7 @@ from ..store.cuts import chi2_limit
 
 LOW_RATIO, HIGH_RATIO = 0.895, 1.105  # the Fortran's range of a good chi2/ndf
 CORE_TOLERANCE = 0.15  # outliers that look like good records raise the typical chi2/ndf by up to this
+NOISE_RATIO = 2.0  # and up to this if about half of the records have one
 HUBER_EXPECTATION, CAUCHY_EXPECTATION = 0.9326, 0.82  # of chi2/ndf for Gaussian errors
 FAR_OFF = (
     "If the start values are far off, use `method auto`, which opens the cuts, or `chisqcut 0 30`, which does not "
@@ -53,6 +54,12 @@ def scaling(ratio: float, scales: Sequence[float]) -> str:
     return f"`scaleerrors {' '.join(factors)}`"
 
 
+def or_noise(typical: float) -> str:
+    """The median cannot tell wrong sigmas from noise hits that half of the records have."""
+    pulls = " But if the core of the pulls has a width of 1, the cause is noise hits in most records."
+    return pulls * (1 < typical < NOISE_RATIO)
+
+
 def on_ratio(ratio: float, typical: float | None, scales: Sequence[float], robust: bool) -> str:
     """For a chi2/ndf that is off. A `robust` fit has cuts or down-weighting already."""
     if blames_outliers(ratio, typical):
@@ -61,13 +68,13 @@ def on_ratio(ratio: float, typical: float | None, scales: Sequence[float], robus
     best = typical if typical and not 0.9 < typical / (ratio or 1) < 1.1 and ratio > 1 and not robust else ratio
     if robust and typical and ratio > 1:
         best = min(ratio, 1.1 * typical) if typical < ratio else typical
-    return f"If the model is right, {scaling(best, scales)} brings it to 1." if best > 0 else ""
+    return f"If the model is right, {scaling(best, scales)} brings it to 1.{or_noise(best)}" if best > 0 else ""
 
 
 def on_rejects(typical: float, scales: Sequence[float]) -> str:
     """For many records that a chi2 cut rejected."""
     if typical > 1 + CORE_TOLERANCE:
-        return f"If the errors are too small, {scaling(typical, scales)} would cure it."
+        return f"If the errors are too small, {scaling(typical, scales)} would cure it.{or_noise(typical)}"
     return "The chi2/ndf of a typical record is not high, so these are outliers: `scaleerrors` would not help."
 
 

@@ -20,7 +20,7 @@ from ..solvers.approximate import Approximate
 from ..solvers.modes import dominant_labels
 from ..solvers.protocol import WholeSolver
 from ..store.loopsums import Cuts
-from ..wording import counted
+from ..wording import counted, rough
 from .loop2 import MatrixPlanner
 from .xloopn import Iteration
 
@@ -123,7 +123,7 @@ def judge_distance(iteration: Iteration, distance: Distance, own: Distance) -> N
     settings, state, warn = iteration.settings, iteration.state, iteration.report.warn
 
     def off(found: Distance) -> str:
-        return f"{found.sigmas:.2g} sigma" + (f" at label {found.label}" if found.label else "")
+        return f"{rough(found.sigmas)} sigma" + (f" at label {found.label}" if found.label else "")
 
     short = own.sigmas > SHORT and not state.subito
     state.unconverged = iteration.solver.fell_short or (
@@ -132,8 +132,8 @@ def judge_distance(iteration: Iteration, distance: Distance, own: Distance) -> N
     if short and not iteration.solver.is_whole:
         warn(
             f"method {settings.method.name} has not converged: after {counted(iteration.at.iteration, 'iteration')} "
-            f"the values are off by {off(own)}, and chi2 can still fall by {own.chi2:.2g}. Allow more iterations and "
-            "a lower limit on the `method` line, or use `method auto`."
+            f"the values are off by {off(own)}, and chi2 can still fall by {rough(own.chi2)}. Allow more iterations "
+            "and a lower limit on the `method` line, or use `method auto`."
         )
     elif short and settings.true_minimum:
         warn(
@@ -149,8 +149,8 @@ def judge_distance(iteration: Iteration, distance: Distance, own: Distance) -> N
         )
     elif iteration.stopped_short():
         iteration.report.note(
-            f"The steps stopped shrinking at an expected decrease of {iteration.at.decrease:.2g}, above the limit, as "
-            f"they do when records flip in and out of the cut. That moves the values by {off(distance)}."
+            f"The steps stopped shrinking at an expected decrease of {rough(iteration.at.decrease)}, above the limit, "
+            f"as they do when records flip in and out of the cut. That moves the values by {off(distance)}."
         )
 
 
@@ -161,11 +161,9 @@ def check_weak_modes(iteration: Iteration, solver: WholeSolver) -> None:
     if not start.vectors.any():
         return
     for found in islice(weakest_modes(start, gross, SIDES, solver.improve), 30):
-        if (
-            not len(found.strengths)
-            or found.strengths[0] > 10 * WEAK
-            or found.excess[0] < 0.01 * abs(found.strengths[0])
-        ):
+        if not len(found.strengths) or found.strengths[0] > 10 * WEAK:
+            break
+        if found.complete and found.excess[0] < 0.01 * abs(found.strengths[0]):
             break
     strengths, vectors = found.strengths, found.modes.vectors
     inflations = np.sqrt((gross[:, None] * vectors**2).max(axis=0) / strengths)
@@ -176,7 +174,8 @@ def check_weak_modes(iteration: Iteration, solver: WholeSolver) -> None:
         worst = labels[(gross * vectors[:, first] ** 2).argmax()]
         iteration.report.warn(
             f"The data hardly determine {'at least ' * (count == SIDES)}{counted(count, 'weak mode')}. "
-            f"The weakest makes the error of label {worst} {inflations[first]:.2g} times what its own hits would give. "
+            f"Through the weakest, the error of label {worst} is {rough(inflations[first])} times what its own hits "
+            "would give. "
             f"Labels (components): {dominant_labels(labels, vectors[:, first])}. Is a constraint or a fixed parameter "
             "missing? `weakmodes` writes constraints that hold such modes."
         )

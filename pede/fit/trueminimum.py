@@ -14,13 +14,13 @@ import numpy as np
 from ..algebra.quasinewton import two_loops
 from ..linesrch import LineSearch
 from ..mpdef import Floats
+from ..mpmod import DECREASE_LIMIT
 from ..solvers.approximate import left_to_gain
 from ..solvers.protocol import Step
 from ..store.loopsums import Cuts
 from .opening import first_opening, next_opening
 from .xloopn import FIRST_SLACK, NOISE, Iteration
 
-LIMIT = 0.01  # for D, if the `method` line has none: no combination of parameters then moves by more than 0.1 σ
 MOST_ITERATIONS = 50  # under the final cut, unless the `method` line allows more; typical fits take 2 to 8
 MOST_APPROXIMATE = 1000  # the same for the methods without the whole matrix
 PATIENCE = 5  # iterations in which D must fall by a third; else records are flipping in and out of the cut
@@ -42,7 +42,7 @@ class TrueMinimum(Iteration):
         step = self._next_step(gradient, start)
         self._close_solve(step, first)
         if at.decrease < -NOISE and self.constraints.are_met(start):
-            self.state.not_downhill = at.decrease < -LIMIT
+            self.state.not_downhill = at.decrease < -DECREASE_LIMIT
             if self.state.not_downhill or before == final:
                 return True
         at.decreases += [at.decrease] * (before == final and self.constraints.are_met(start))
@@ -108,7 +108,7 @@ class TrueMinimum(Iteration):
         # Only where the step hardly lowered the slope, or overshot as far again
         return (
             LineSearch(self.at.decrease, 0.9, 1)
-            if self.at.decrease > self._limit() and self.settings.lsearch > 0
+            if self.at.decrease > self.settings.decrease_limit and self.settings.lsearch > 0
             else None
         )
 
@@ -123,18 +123,23 @@ class TrueMinimum(Iteration):
         )
         return self.at.rebuilt
 
-    def _limit(self) -> float:
-        return self.settings.dflim if self.settings.dflim > 0 else LIMIT
-
     def _may_stop(self) -> bool:
         decreases = self.at.decreases
         if not decreases:
             return False
         if not self.solver.is_whole:  # it expects little of each step long before it has converged
-            converged = decreases[-1] <= NOISE or decreases[-1] + left_to_gain(decreases) <= self._limit()
+            converged = (
+                decreases[-1] <= NOISE or decreases[-1] + left_to_gain(decreases) <= self.settings.decrease_limit
+            )
             return converged or len(decreases) >= max(self.settings.mitera, MOST_APPROXIMATE)
         stalled = len(decreases) > PATIENCE and min(decreases[-PATIENCE:]) > 2 / 3 * min(decreases[:-PATIENCE])
-        return decreases[-1] <= self._limit() or stalled or len(decreases) >= max(self.settings.mitera, MOST_ITERATIONS)
+        return (
+            decreases[-1] <= self.settings.decrease_limit
+            or stalled
+            or len(decreases) >= max(self.settings.mitera, MOST_ITERATIONS)
+        )
 
     def stopped_short(self) -> bool:
-        return not self.state.subito and bool(self.at.decreases) and self.at.decreases[-1] > self._limit()
+        return (
+            not self.state.subito and bool(self.at.decreases) and self.at.decreases[-1] > self.settings.decrease_limit
+        )

@@ -36,6 +36,8 @@ def _quality_items(settings: Settings, state: State) -> Iterator[list[str]]:
 def _ratio_advice(state: State, last: LoopTotals) -> str:
     if state.subito:
         return "=> it is that of the start values: run again from the result"
+    if state.unconverged or not state.nagb:
+        return "=> the values are not at the minimum, so this may be misalignment"
     if not final_ratio(state) > 0 or blames_outliers(final_ratio(state), last.typical_ratio):
         return CHECK_DATA
     return f"=> multiply all input standard deviations by factor{math.sqrt(final_ratio(state)):7.2f}"

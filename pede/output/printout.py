@@ -85,7 +85,7 @@ def method_lines(settings: Settings, state: State) -> list[str]:
         f"      METSOL = {method.metsol}:  {method.name}",
         f"                   with{i(settings.mitera, 12)}  iterations",
         f"      MATSTO = {method.matsto}:  {method.storage}",
-        f" Convergence assumed, if expected dF <{e(settings.dflim, 12, 4)}",
+        f" Convergence assumed, if expected dF <{e(settings.decrease_limit, 12, 4)}",
         f" Number of threads for processing: {i(state.threads, 12)}",
         "",
     ]

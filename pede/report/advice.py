@@ -131,7 +131,7 @@ def fit_quality(run: Run) -> Iterator[str]:
     ratio = run.log.ratio
     if run.single_step:
         yield (
-            "The fit ended after one step (`subito`), so χ² and the rejects are those of the start values. Run again "
+            "The fit ended after one step, so χ² and the rejects are those of the start values. Run again "
             "from the result to judge it."
         )
         return

@@ -135,6 +135,8 @@ def checked_frames(path: str | os.PathLike[str]) -> Iterator[Records]:
             if len(damaged := np.flatnonzero(faults)):
                 yield records[: damaged[0]]
                 raise damaged_record(name, frame.first + damaged[0] + 1, faults[damaged[0]])
+            if doubt := frame.doubt(name):
+                warnings.warn(doubt, stacklevel=3)
             yield records
     if reader.spare_bytes:
         warnings.warn(f"{name} has spare bytes after its last record. Was it cut short?", stacklevel=3)

@@ -172,7 +172,7 @@ class Settings:
     checkpoint: Path | None = None  # folder in which finished iterations are saved
 
     mprint: int = 1  # amount of printout
-    mdebug: int = 0  # leading records to print
+    mdebug: int = 0  # leading records to print; < 0 list the local fits that fail
     mdebg2: int = 10  # measurements printed of each
     nrecpr: int = 0  # record for mpdebug.txt; < 0 that with the largest residual
     nrecp2: int = 0  # record for mpdebug.txt; < 0 that with the largest chi2/ndf
@@ -212,7 +212,7 @@ class Parameters:
     values: Floats = empty(np.float64)
     presigmas: Floats = empty(np.float64)
     status: Indices = empty(np.int32)
-    entries: Counts = empty(np.int64)  # in the files: equations, or records with countrecords
+    entries: Counts = empty(np.int64)  # equations in the files, or records with countrecords; zeros do not count
     zero_entries: Counts = empty(np.int64)  # stored derivatives equal to 0
     accepted: Counts = empty(np.int64)  # equations of accepted records in the last loop; 0 if fixed
     measured: Counts = empty(np.int64)  # terms in Measurement blocks; 0 if fixed
@@ -258,6 +258,7 @@ class LoopTotals:
     typical_ratio: float | None = None  # chi2/ndf of the records that are no outliers
     local_iterations: int = 0  # and `chicut`: the conditions of the loop. 0 if they are not known.
     chicut: float = 0.0
+    failed_fits: tuple[int, int, int] = (0, 0, 0)  # of the first class, where known: NaN, rank deficit, condition
 
     @property
     def nrejec(self) -> Counts:
@@ -366,6 +367,9 @@ class State:
     warnings: list[str] = field(default_factory=list)
     parameters: Parameters = field(default_factory=Parameters)
     files: list[FileSummary] = field(default_factory=list)
+
+    zero_labels: str = ""  # the advice, if some records look as if they had a label 0
+    misread: bool = False  # that is all but certain, and explains any other trouble
 
     nrec: int = 0  # records, without damaged ones
     nrecd: int = 0  # records in double precision

@@ -18,6 +18,12 @@ cpdef enum Fault:
     TOO_MANY_LABELS = 6
     TOO_LONG = 7
     BAD_MARKER = 8
+    ZERO_LABEL = 9  # see records/misread.pyx
+
+
+cdef enum:  # bits for what is odd in a sound record
+    WITHOUT_LOCALS = 1  # a measurement has no local derivative
+    FALSE_MARKER = 2  # such a one has a sigma of 0, or reads as special data that Mille would not write
 
 
 cdef struct Record:
@@ -50,4 +56,4 @@ cdef inline double real_of(const Record* record, int64_t entry) noexcept nogil:
     return value
 
 
-cdef Fault split_record(const Record* record, Equation* equations, int32_t* count) noexcept nogil
+cdef Fault split_record(const Record* record, Equation* equations, int32_t* count, int32_t* oddities) noexcept nogil

@@ -16,5 +16,6 @@ class Fault(IntEnum):
     TOO_MANY_LABELS = 6
     TOO_LONG = 7
     BAD_MARKER = 8
+    ZERO_LABEL = 9
 
 def find_records(data: Bytes, fortran: bool, most: int) -> tuple[Counts, int, int, Fault]: ...

@@ -61,13 +61,14 @@ cdef bint has_nan(const Record* record) noexcept nogil:
     return found >> 63
 
 
-cdef Fault split_record(const Record* record, Equation* equations, int32_t* count) noexcept nogil:
+cdef Fault split_record(const Record* record, Equation* equations, int32_t* count, int32_t* oddities) noexcept nogil:
     """Check a record and list its measurements; `equations` needs room for half its entries."""
     cdef const int32_t* ints = record.ints
     cdef int32_t entries = record.entries, i = 1, found = 0, value, sigma
     cdef uint32_t largest_local = 0
     cdef int32_t label_signs = 0
     cdef double special
+    oddities[0] = 0
     if entries == 0:
         return BROKEN
     if has_nan(record):
@@ -84,12 +85,16 @@ cdef Fault split_record(const Record* record, Equation* equations, int32_t* coun
             return BROKEN
         sigma = i
         i += 1
-        if sigma == value + 1 and real_of(record, sigma) < 0:
-            special = floor(0.5 - real_of(record, sigma))
-            if special > entries - i:
-                return BROKEN
-            i += <int32_t>special
-            continue
+        if sigma == value + 1:
+            if real_of(record, sigma) < 0:
+                special = floor(0.5 - real_of(record, sigma))
+                if special > entries - i:
+                    return BROKEN
+                if real_of(record, value) != 0 or special != -real_of(record, sigma):
+                    oddities[0] |= FALSE_MARKER
+                i += <int32_t>special
+                continue
+            oddities[0] |= WITHOUT_LOCALS if real_of(record, sigma) > 0 else FALSE_MARKER
         while i < entries and ints[i] != 0:
             label_signs |= ints[i]
             i += 1

@@ -292,4 +292,4 @@ def nint(x):
 
 
 def count_entries(records):
-    return Counter(label for record in records for *_, glob in record for label, _ in glob)
+    return Counter(label for record in records for *_, glob in record for label, derivative in glob if derivative)

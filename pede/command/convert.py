@@ -14,8 +14,9 @@ import numpy as np
 from ..mpdef import Code, PedeError
 from ..output.folder import sync
 from ..output.text import printable
+from ..readc import Fault
 from ..records import Records
-from ..records.faults import SALVAGE, damaged_record
+from ..records.faults import FROM_ONE, SALVAGE, damaged_record
 from ..records.reader import RecordReader
 from ..records.writer import ROOT_NOTE, Overflow, Sink, container_of
 from ..wording import counted
@@ -53,11 +54,13 @@ def main(arguments: list[str]) -> int:
 
 def sound_records(name: str, skip_damaged: bool, remarks: list[str]) -> Iterator[Records]:
     """What is left out is told in `remarks`."""
-    skipped, first = 0, 0
+    skipped, first, from_zero = 0, 0, False
     with RecordReader(Path(name), name, remedy=SALVAGE) as reader:
         try:
             for frame in reader:
                 records, faults = frame.unpacked()
+                remarks += filter(None, [frame.doubt(name)])
+                from_zero |= Fault.ZERO_LABEL in faults
                 if len(damaged := np.flatnonzero(faults)):
                     first, skipped = first or frame.first + damaged[0] + 1, skipped + len(damaged)
                     if not skip_damaged:
@@ -69,6 +72,8 @@ def sound_records(name: str, skip_damaged: bool, remarks: list[str]) -> Iterator
             remarks.append(f"Stopped early. {str(error).rpartition('. ')[0]}.")
     if skipped:
         remarks.append(f"Left out {counted(skipped, 'damaged record')}; the first is record {first}.")
+    if from_zero:
+        remarks.append(f"Some seem to have a label 0 or a local index 0. {FROM_ONE}.")
     if reader.spare_bytes:
         remarks.append(f"{name} has spare bytes after its last record. Was it cut short?")
 

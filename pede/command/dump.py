@@ -62,10 +62,11 @@ def show(lines: Iterable[str]) -> None:
 
 def dump(name: str, ranges: Ranges, only_summary: bool) -> PedeError | None:
     """Print all that can be read, and return what the fit would stop at."""
-    summary, failure = Summary(), None
+    summary, failure, doubt = Summary(), None, ""
     with RecordReader(Path(name), name, most=max(last for _, last in ranges), remedy=SALVAGE) as reader:
         try:
             for frame in reader:
+                doubt = doubt or frame.doubt(name)
                 numbers = frame.first + 1 + np.arange(len(frame.offsets))
                 wanted = np.any([(first <= numbers) & (numbers <= last) for first, last in ranges], axis=0)
                 chosen = Frame(frame.data, frame.offsets[wanted], frame.first)
@@ -78,6 +79,7 @@ def dump(name: str, ranges: Ranges, only_summary: bool) -> PedeError | None:
             failure = error
     form = f"{reader.stream.container} file{', gzip' * reader.stream.compressed}" if reader.stream else "unreadable"
     rows = [*summary.rows(), *[("spare bytes at the end", reader.spare_bytes)] * bool(reader.spare_bytes)]
+    rows += [("warning", printable(doubt))] * bool(doubt)
     if failure:
         rows = [*rows * bool(reader.records), ("read error", printable(str(failure)))]
     show([f"Summary of {printable(name)} ({form})", *(f"  {title:<35}{value}" for title, value in rows), ""])
@@ -134,12 +136,14 @@ class Summary:
         found = sound.measurements()
         nalc = np.zeros(len(sound), np.int32)
         np.maximum.at(nalc, np.repeat(found.record, np.diff(found.local_starts)), found.local_indices)
-        labels, counts = np.unique(found.labels, return_counts=True)
+        labels, places = np.unique(found.labels, return_inverse=True)
+        counts = np.bincount(places[found.dergl != 0], minlength=len(labels))
         self.entries.update(dict(zip(labels.tolist(), counts.tolist(), strict=True)))
         self.totals.update({
             "measurements": len(found.rmeas),
             "  with global derivatives": int(np.count_nonzero(np.diff(found.global_starts))),
             "  with sigma <= 0": int((found.sigma <= 0).sum()),
+            "  with infinite sigma": int(np.isinf(found.sigma).sum()),
             "global derivatives": len(found.labels),
             "  equal to 0": int((found.dergl == 0).sum()),
             "records without local derivatives": int((nalc == 0).sum()),

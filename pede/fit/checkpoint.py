@@ -28,6 +28,7 @@ from ..solvers import solver_class
 from ..solvers.protocol import SOLVER_SETTINGS
 from ..steering.keywords import keyword_of
 from ..wording import first_few
+from . import recounting
 from .archive import read_archive, write_archive
 from .loopn import LoopMemory
 from .xloopn import Iteration, NoCheckpoint, Position
@@ -142,11 +143,18 @@ class Checkpoint(NoCheckpoint):
         try:
             content = read_archive(self.folder / "state.npz", STORED, READABLE)
             self._check(content)
+            saved, state = content["state"], self.report.state
+            if content["version"] == 1 and recounting.is_another_problem(iteration.settings, saved, state):
+                self.report.note(recounting.AFRESH.format(self.folder))
+                return
             matrix = self._read_matrix(iteration, *content["matrix"])
         except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
             raise self._refusal(f"it is damaged ({error})") from None
-        self._restore(content["state"])
+        recounted = content["version"] == 1 and recounting.take_counts(saved, state)
+        self._restore(saved)
         iteration.at, iteration.loops.memory = content["position"], content["memory"]
+        if recounted:
+            iteration.loops.recount(iteration.at.chicut)
         iteration.resume(matrix)
 
     def _check(self, content: dict[str, Any]) -> None:
@@ -173,7 +181,7 @@ class Checkpoint(NoCheckpoint):
     def _restore(self, saved: State) -> None:
         state = self.report.state
         for field in fields(State):
-            if field.name not in ("notes", "warnings", "threads", "nbndr"):
+            if field.name not in ("notes", "warnings", "threads", "nbndr", "zero_labels", "misread"):
                 setattr(state, field.name, getattr(saved, field.name))
         for text in saved.warnings:
             self.report.warn(text)

@@ -102,10 +102,10 @@ def describe_deficits(settings: Settings, state: State, memory: LoopMemory) -> s
     ends = np.cumsum([file.records for file in state.files])
     file = int(np.searchsorted(ends, memory.first_deficit))
     record = memory.first_deficit - ends[file] + state.files[file].records
+    rule = " Local indices must run from 1 without gaps, and the measurements of a record must determine each."
     return (
         f"The local fit failed for {counted(int(deficits.sum()), 'record')}: {'; '.join(parts)}. The first is record "
-        f"{record} of {settings.files[file].name}. Local indices must run from 1 without gaps, and the "
-        "measurements of a record must determine each."
+        f"{record} of {settings.files[file].name}.{rule * bool(len(indices))} `debug -1` lists them all."
     )
 
 
@@ -113,8 +113,11 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory) -> Pe
     last = state.last
     assert last is not None
     parts = ["Too many rejects (>33.3%).", describe_rejects(settings, state, last)]
-    deficient, without_freedom, huge, large = last.nrejec
-    if deficient:
+    parts += filter(None, [state.zero_labels])
+    if state.misread:
+        return PedeError(Code.TOO_MANY_REJECTS, " ".join(parts))
+    _, without_freedom, huge, large = last.nrejec
+    if memory.deficits.any():
         parts.append(describe_deficits(settings, state, memory))
     if without_freedom:
         parts.append("A record needs more measurements than local parameters.")
@@ -145,10 +148,12 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
         remedy = advice.on_ratio(ratio, last.typical_ratio, settings.dscerr, bool(settings.chirem or settings.lhuber))
         if settings.method.storage == "none":
             remedy = "With `method none` it is that of the start values."
+        elif state.misread:
+            remedy = "Mend the records with a label 0 first."
         report.warn(f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
     if many_rejects(settings, state):
         typical = ratio if last.typical_ratio is None else last.typical_ratio
-        if not last.nrejec[Fate.HUGE :].any() or state.subito or settings.method.storage == "none":
+        if not last.nrejec[Fate.HUGE :].any() or state.subito or state.misread or settings.method.storage == "none":
             remedy = ""
         elif typical > 1 + advice.CORE_TOLERANCE:
             remedy = f" If the errors are too small, {advice.scaling(typical, settings.dscerr)} would cure it."
@@ -159,7 +164,7 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
         report.warn(describe_rejects(settings, state, last) + remedy)
     elif last.nrejec.any():
         report.note(describe_rejects(settings, state, last))
-    if memory.deficits.any():
+    if memory.deficits.any() and not state.misread:
         report.warn(describe_deficits(settings, state, memory))
     if state.nalow:
         explain_entries(settings, memory, report)

@@ -26,6 +26,7 @@ TITLES = {
     Booked.PULLS: (13, "Pulls of single (global) measurement"),
     Booked.LOCAL_PULLS: (14, "Pulls of single (local) measurement"),
     Booked.FRACTION: (6, "Down-weight fraction"),
+    Booked.CONDITION: (16, "LOG10(cond(band part decomp.)) local fit"),
 }
 
 
@@ -41,9 +42,11 @@ def histogram_request(
     peaks = np.minimum(largest, 5 * np.sqrt(sample.moments["squares"] / entries))
     limits = np.array([[-0.5, 0.5]]) * [[2 * settings.prange or round_up(2.2 * peak)] for peak in peaks]
     limits[Booked.CHI2], limits[Booked.FRACTION] = (0.0, round_up(1.5 * peaks[Booked.CHI2])), (0.0, 0.6)
+    limits[Booked.CONDITION] = (0.0, 24.0)
     records = sum(file.records for file in state.files)
     slice_records = max(-(-records // SLICES), int(SLICE_VALUES * entries[Booked.CHI2] / entries[Booked.RESIDUALS]), 1)
-    return HistogramRequest(limits, slice_records, -(-records // slice_records), pulls, number == 2)
+    conditions = number == 1 and settings.lfitbb > 0
+    return HistogramRequest(limits, slice_records, -(-records // slice_records), pulls, number == 2, conditions)
 
 
 def filled(kind: Booked, request: HistogramRequest, sums: LoopSums, version: int) -> Histogram:
@@ -95,6 +98,7 @@ def of_loop(request: HistogramRequest, sums: LoopSums, number: int, counts: Reco
         numbers = np.arange(counts.spectra.size)
         made.append(histogram(5, "Number of degrees of freedom", numbers, weights=counts.spectra["ndf"]))
         made.append(histogram(11, "Number of local parameters", numbers, weights=counts.spectra["locals"]))
+        made.append(filled(Booked.CONDITION, request, sums, 0))
     if request.fractions:
         made.append(filled(Booked.FRACTION, request, sums, 0))
     return made
@@ -106,7 +110,8 @@ def of_reading(state: State, counts: RecordCounts) -> list[Histogram | Plot]:
     made: list[Histogram | Plot] = [histogram(1, title, 2 * numbers, None, counts.spectra["length"], True)]
     made.append(histogram(8, "not_stored data per record", numbers[1:], (0, 60), counts.spectra["dropped"][1:]))
     made.append(histogram(2, "Number of entries per label", parameters.entries, logarithmic=True))
-    sizes = np.diff(np.flatnonzero(parameters.opens_group), append=state.ntgb)
+    firsts = np.flatnonzero(parameters.opens_group)
+    sizes = np.diff(firsts, append=state.ntgb)[parameters.entries[firsts] > 0]
     made.append(histogram(15, "Number of parameters per group", sizes, (0, 120)))
     return made
 

@@ -8,15 +8,18 @@ import numpy as np
 
 from ..events import Reporter
 from ..mpdalc import is_among, values_at
-from ..mpdef import Code, Counts, Floats, Indices, PedeError
+from ..mpdef import Code, Floats, Indices, PedeError
 from ..mpmod import Parameters, Settings, Status
 from ..readc import Fault
-from ..records.faults import FAULTS
+from ..records.faults import FAULTS, FROM_ONE, misread_record
+from ..records.misread import counts_from_zero
 from ..store.counts import RecordCounts, sorted_union
 from ..store.layout import Layout
 from ..store.passes import Reading, Store
 from ..wording import counted, first_few
 from .constraints import ConstraintTable
+
+ENTRIES_CUT = "The entries cut of"
 
 
 def read_records(settings: Settings, store: Store, report: Reporter) -> RecordCounts:
@@ -31,17 +34,20 @@ def read_records(settings: Settings, store: Store, report: Reporter) -> RecordCo
         state.nbndr = (totals["upper_left"], totals["lower_right"])
         state.nbdrx, state.nbndx = maxima["border"], maxima["band"]
     describe_reading(settings, reading, report)
+    describe_zero_labels(settings, counts, report)
+    describe_records(totals, report)
 
     named = [settings.parameters.labels, settings.constraints.labels, settings.measurements.labels]
     labels = sorted_union([counts.labels, *named, np.array(list(settings.comments), np.int32)])
     if not len(labels):
         message = f"There is no global label in the {counted(state.nrec, 'record')} or in the steering."
-        raise PedeError(Code.NO_LABELS, message + " Check that the binary files hold global derivatives.")
+        remedy = state.zero_labels or "Check that the binary files hold global derivatives."
+        raise PedeError(Code.NO_LABELS, f"{message} {remedy}")
     return counts.over(labels)
 
 
 def describe_reading(settings: Settings, reading: Reading, report: Reporter) -> None:
-    state, totals = report.state, reading.counts.totals
+    state = report.state
     files = [(file.name, reading.files[index]) for index, file in enumerate(settings.files)]
     state.nrderr = sum(bool(summary.read_error or summary.damaged) for summary in state.files)
     for note in reading.notes:
@@ -52,12 +58,37 @@ def describe_reading(settings: Settings, reading: Reading, report: Reporter) -> 
             report.warn(f"{cause}. Only the {counted(summary.records, 'record')} before it could be used.")
     if damaged := sum(summary.damaged for summary in state.files):
         faults = (f"{name} record {n} {FAULTS[Fault(fault)]}" for name, found in files for n, fault in found.faults)
-        report.warn(f"Skipped {counted(damaged, 'damaged record')}: {first_few(faults, damaged, 5)}.")
+        if any(fault == Fault.ZERO_LABEL for _, found in files for _, fault in found.faults):
+            state.zero_labels = f"{FROM_ONE}; to skip the records with a label 0 loses all tracks that have it."
+        text = f"Skipped {counted(damaged, 'damaged record')}: {first_few(faults, damaged, 5)}."
+        report.warn(f"{text} {state.zero_labels}".strip())
     if spare := [name for name, found in files if found.spare_bytes]:
         report.warn(f"One to three spare bytes follow the last record of {first_few(spare)}. Was it cut short?")
     empty = [name for name, found in files if found.stamp and not (found.summary.records or found.summary.read_error)]
     if empty:
         report.warn(f"No records in {first_few(empty)}.")
+
+
+def describe_zero_labels(settings: Settings, counts: RecordCounts, report: Reporter) -> None:
+    """An even number of them leaves a record that looks sound."""
+    state, totals = report.state, counts.totals
+    state.misread = counts_from_zero(totals["misread"], totals["irregular"])
+    if state.misread:
+        file, record = counts.first("misread")
+        state.zero_labels = misread_record(settings.files[file].name, record)
+        report.warn(state.zero_labels)
+    elif totals["partly_local"]:
+        file, record = counts.first("partly_local")
+        state.zero_labels = (
+            f"A measurement has no local derivative in {counted(totals['partly_local'], 'record')}, first in record "
+            f"{record} of {settings.files[file].name}. If that is not meant, look for a label 0. {FROM_ONE}."
+        )
+        report.warn(state.zero_labels)
+
+
+def describe_records(totals: dict[str, int], report: Reporter) -> None:
+    if report.state.misread:
+        return
     if skipped := int(totals["without_locals"]):
         report.warn(
             f"Skipped {counted(skipped, 'record')} without local derivatives; they count as entries but are not "
@@ -65,6 +96,12 @@ def describe_reading(settings: Settings, reading: Reading, report: Reporter) -> 
         )
     if negative := int(totals["negative_sigmas"]):
         report.warn(f"A negative sigma in {counted(negative, 'measurement')} was taken by its absolute value.")
+    if infinite := int(totals["infinite_sigmas"]):
+        report.warn(
+            f"An infinite sigma in {counted(infinite, 'measurement')}: each has no weight, but counts in ndf and as an "
+            f"entry, as in the Fortran. So ndf is up to {infinite} too high, chi2/ndf too low, and the cuts are "
+            "too loose. Leave missing hits out of the records, as `pede.Mille` does."
+        )
 
 
 def start_values(settings: Settings, labels: Indices, report: Reporter) -> tuple[Floats, Floats]:
@@ -116,7 +153,7 @@ def list_parameters(settings: Settings, counts: RecordCounts, store: Store, repo
     """Fill in `state.parameters`."""
     labels, by_label = counts.labels, counts.by_label
     entries = by_label["records" if settings.mcount else "entries"].copy()
-    signature = by_label["record_signature" if settings.mcount else "equation_signature"]
+    signature = by_label["counted_signature" if settings.mcount else "equation_signature"]
     start, presigmas = start_values(settings, labels, report)
     status = np.select([presigmas < 0, entries < settings.mreqenf], [Status.PRESIGMA, Status.ENTRIES], Status.VARIABLE)
     report.state.parameters = parameters = Parameters(
@@ -136,24 +173,28 @@ def list_parameters(settings: Settings, counts: RecordCounts, store: Store, repo
     parameters.measured = terms * parameters.variable
     report.state.nvgb = int(parameters.variable.sum())
     name_unknown_labels(settings, labels[by_label["records"] + by_label["zeros"] > 0], report)
-    describe_entries(settings, parameters, by_label["entries"], report)
+    describe_entries(settings, parameters, report)
     return table
 
 
-def describe_entries(settings: Settings, parameters: Parameters, derivatives: Counts, report: Reporter) -> None:
+def describe_entries(settings: Settings, parameters: Parameters, report: Reporter) -> None:
     cut = (parameters.status == Status.ENTRIES) | (parameters.status == Status.ITERATED_ENTRIES)
     if len(few := np.flatnonzero(cut & (parameters.entries > 0))):
         listed = first_few((f"{parameters.labels[i]} ({parameters.entries[i]})" for i in few), len(few), 10)
         report.warn(
-            f"The entries cut of {settings.mreqenf} holds {counted(len(few), 'parameter')} at the start value. "
+            f"{ENTRIES_CUT} {settings.mreqenf} holds {counted(len(few), 'parameter')} at the start value. "
             f"Labels (entries): {listed}. To fit them, add data or lower `entries`."
         )
-    if len(blind := parameters.labels[parameters.variable & (parameters.zero_entries == derivatives)]):
-        report.warn(f"All derivatives are zero for the labels {first_few(blind, shown=10)}. Fix these parameters.")
+    if len(blind := parameters.labels[cut & (parameters.entries == 0) & (parameters.zero_entries > 0)]):
+        report.warn(
+            f"All derivatives are zero for the labels {first_few(blind, shown=10)}. Zeros are no entries, so these "
+            "parameters stay at their start values."
+        )
 
 
 def require_something_to_fit(settings: Settings, report: Reporter) -> None:
     state = report.state
+    doubt = f" {state.zero_labels}".rstrip()
     if not state.nvgb:
         parameters = state.parameters
         by_presigma = int((parameters.status == Status.PRESIGMA).sum())
@@ -161,8 +202,8 @@ def require_something_to_fit(settings: Settings, report: Reporter) -> None:
             Code.NO_VARIABLE_PARAMETERS,
             f"None of the {state.ntgb} global parameters is variable: {by_presigma} are fixed by a negative presigma, "
             f"and the entries cut is {settings.mreqenf} while the most entries of any label are "
-            f"{parameters.entries.max()}. Lower `entries`, free some parameters or add data.",
+            f"{parameters.entries.max()}. Lower `entries`, free some parameters or add data.{doubt}",
         )
     if not state.nalcn:
         message = f"None of the {state.nrec} records has a local derivative. Each record must describe a local fit."
-        raise PedeError(Code.NO_LOCAL_PARAMETERS, message)
+        raise PedeError(Code.NO_LOCAL_PARAMETERS, message + doubt)

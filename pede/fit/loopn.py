@@ -16,6 +16,7 @@ from ..mpmod import LoopTotals, Monitor, Settings, TraceRequest
 from ..solvers.protocol import FREE
 from ..store.chunksums import Extreme
 from ..store.counts import RecordCounts
+from ..store.cuts import Cause
 from ..store.layout import Layout
 from ..store.loopsums import Cuts, LoopRequest, LoopSums, MonitorRequest
 from ..store.passes import Store
@@ -109,6 +110,13 @@ class DataLoops:
         sums.gradient[variable] += self.priors.add_to_sums(values, LoopTotals())
         return sums
 
+    def recount(self, chicut: float) -> None:
+        """Count the accepted entries of the latest loop again. It was one of the Fortran's path."""
+        cuts = Cuts.of(self.settings, max(self.settings.lhuber, 1) if self.state.nloopn > 1 else 1, chicut)
+        request = self._request(cuts, False, False)
+        sums = self.store.loop(self.layout, request, None, partial(self.report.progress, "counting"))
+        self._count_accepted(sums, False)
+
     def complete(self, matrix: Matrix, sums: LoopSums) -> Floats:
         """Make the sums of the records the matrix of the fit. Returns its gross diagonal."""
         squares = sums.squares[self.layout.variable]
@@ -196,6 +204,7 @@ class DataLoops:
 
     def _totals(self, sums: LoopSums, cuts: Cuts) -> LoopTotals:
         by_file = sums.by_file
+        not_finite, ill = sums.deficits[[Cause.NOT_FINITE, Cause.ILL_CONDITIONED]].tolist()
         return LoopTotals(
             fvalue=float(by_file["fvalue"].sum()),
             ndfsum=int(by_file["ndf"].sum()),
@@ -207,6 +216,7 @@ class DataLoops:
             typical_ratio=diagnoses.typical_ratio(sums, cuts.local_iterations),
             local_iterations=cuts.local_iterations,
             chicut=cuts.chicut,
+            failed_fits=(not_finite, int(sums.deficits.sum()) - not_finite - ill, ill),
         )
 
     def _count_accepted(self, sums: LoopSums, builds_matrix: bool) -> None:

@@ -15,6 +15,10 @@ from .hisfile import pictures
 from .text import paragraph
 
 Sink = Callable[[Iterable[str]], None]
+WITHOUT_MEASUREMENTS = (
+    "Saved equations have no single records or measurements. The listing gives their labels the record number 0, and "
+    "leaves them out of the entries of constraint groups and of what is paired."
+)
 
 
 class Journal(Listener):
@@ -43,6 +47,8 @@ class Journal(Listener):
         self._tell(printout.file_table(self.settings, self.state), 2)
         self._tell([printout.record_count(self.state)], 1)
         self.both(printout.parameter_counts(self.settings, self.state))
+        if self.settings.mdebug < 0:
+            self._list_failed_fits()
         self._end_section("LOOP1")
         self.both(printout.rule("LOOP2"))
 
@@ -78,6 +84,8 @@ class Journal(Listener):
         self._catch_up_table()
         self._messages(state.notes, state.warnings)
         if state.last is None:
+            if any(file.equations for file in settings.files):
+                self.message(WITHOUT_MEASUREMENTS, warning=False)
             self.both([*banner(settings, state), "", " Input checked, no solution: millepede.res holds the listing."])
             if state.icheck > 2:
                 from .listings.checkinput import group_lines
@@ -110,6 +118,12 @@ class Journal(Listener):
             self.out(lines)
         self.log(lines)
 
+    def _list_failed_fits(self) -> None:
+        from .listings.failedfits import failed_fit_lines
+
+        for lines in failed_fit_lines(self.settings, self.state):
+            self.out(lines)
+
     def _messages(self, notes: list[str], warnings: list[str]) -> None:
         for text in notes:
             self.message(text, warning=False)
@@ -140,6 +154,9 @@ class Retrospect(Journal):
 
     def _times(self, line: str, section: str) -> None:
         pass
+
+    def _list_failed_fits(self) -> None:
+        """The list is for the standard output alone."""
 
 
 def log_lines(settings: Settings, state: State) -> list[str]:

@@ -23,6 +23,11 @@ TABLE_HEADING = [
     " it fc   fcn_value dfcn_exp  slpr costh  iit st ls  step cutf rejects hhmmss FMS",
     " -- -- ----------- --------  ---- -----  --- -- -- ----- ---- ------- ------ ---",
 ]
+# As the Fortran 05.01.06 names them
+REJECT_CAUSES = (
+    "local solution contains NaNs", "local matrix with rank deficit", "local matrix with ill condition",
+    "local fit with Ndf=0", "local fit with huge Chi2(Ndf)", "local fit with large Chi2(Ndf)",
+)  # fmt: skip
 LEGEND = """
  Columns of the iteration table
         it  iteration; 0 is the data loop at the start values
@@ -125,6 +130,7 @@ def problem_sizes(settings: Settings, state: State) -> Iterator[str]:
     yield size("NAEQN", state.naeqn, "max number of equations in an event")
     unusual = (
         ("NRECD", state.nrecd, "records in double precision"),
+        ("NZGB", int(state.parameters.zero_entries.sum()), "global derivatives that are zero, and no entries"),
         ("NRECE", state.nrece, "records without a variable parameter"),
         ("NBNDR", sum(state.nbndr), "records with a bordered band matrix"),
         ("NBDRX", state.nbdrx, "max border size"),
@@ -161,7 +167,11 @@ def rejects(when: str, totals: LoopTotals | None) -> list[str]:
     if totals is None or not totals.nrejec.any():
         return []
     counts = "    {:12d}  (rank deficit/NaN) {:12d}  (Ndf=0)   {:12d}  (huge)   {:12d}  (large)"
-    return ["", f" Data rejected in {when}", counts.format(*totals.nrejec.tolist())]
+    failed, *others = totals.nrejec.tolist()
+    causes = [*zip([*totals.failed_fits, *others], REJECT_CAUSES, strict=True)]
+    causes.append((failed - sum(totals.failed_fits), "local fit failed in an earlier run"))  # saved without the cause
+    by_cause = [f"    {count:12d}  ({cause})" for count, cause in causes if count]
+    return ["", f" Data rejected in {when}", counts.format(failed, *others), *by_cause]
 
 
 def decimal(value: float) -> str:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import stat
 import struct
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Protocol
 
@@ -16,7 +18,8 @@ import numpy as np
 
 from ..mpdef import Bytes
 from ..readc import MAX_ENTRIES
-from .faults import Unreadable
+from .equationfile import MAGIC as EQUATIONS_MAGIC
+from .faults import HALF_LENGTH, MEND, Unreadable
 
 HEAD_BYTES = 4096  # enough to recognise a format
 TEXT_BYTES = 1 << 20  # parsed at a time, and the longest line
@@ -139,6 +142,12 @@ def open_stream(file: io.FileIO, files: ExitStack) -> Stream:
         file.seek(0)
         rest = Pieces(inflate(file))
         head = read_up_to(rest, HEAD_BYTES)
+    if head.startswith(EQUATIONS_MAGIC):
+        kind, first = ("gzipped ", "Unpack it, then list") if compressed else ("", "List")
+        raise Unreadable(
+            f"cannot be read: this is a {kind}file of saved equations, which holds sums and no records",
+            remedy=f"{first} it in a steering file or give it to `pede.solve`.",
+        )
     for magic, kind in FOREIGN_MAGIC.items():
         if head.startswith(magic):
             raise Unreadable(f"cannot be read: this {'holds' if compressed else 'is'} {kind} file; unpack it first")
@@ -147,17 +156,29 @@ def open_stream(file: io.FileIO, files: ExitStack) -> Stream:
     return Stream("Fortran" if is_fortran(head) else "C", rest, head, compressed)
 
 
+def has_half_length(text: bytes) -> bool:
+    """Whether the first length word of a CSV file is the number of entries that follow it."""
+    rows = (words for line in io.BytesIO(text) if (words := re.split(b"[#!]", line)[0].split()))
+    length = b" ".join(next(rows, [])).lstrip(b"+-")
+    entries = sum(1 for _ in takewhile(lambda words: len(words) == 2, rows))
+    return entries > 0 and length.lstrip(b"0") == b"%d" % entries
+
+
 def read_csv(text: bytes, rest: Readable) -> Iterator[Bytes]:
     """C records from `text` and the rest of the file."""
     from .csvtext import Parser
 
     parser, block = Parser(), np.empty(TEXT_BYTES, np.uint8).data
-    ended = False
+    with suppress(Unreadable, OSError):  # the next read fails again, after the records so far
+        text += block[: rest.readinto(block[: TEXT_BYTES - len(text)])]
+    first, ended = True, False
     while True:
         whole = len(text) if ended else text.rfind(b"\n") + 1
         data, used = parser.parse(memoryview(text)[:whole])
+        if first and used < whole and has_half_length(text):
+            raise Unreadable(HALF_LENGTH, remedy=f"{MEND}.")
         yield data
-        text = text[used:]
+        text, first = text[used:], False
         if used < whole:
             wanted = "an integer and a real" if parser.missing else f"a length word of at most {2 * MAX_ENTRIES}"
             found = text[:60].splitlines()[0].decode(errors="replace")

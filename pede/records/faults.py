@@ -6,6 +6,9 @@ from ..mpdef import Code, PedeError
 from ..readc import MAX_ENTRIES, MAX_LABELS, MAX_LOCALS, Fault
 
 SALVAGE = "keep its sound records with `pede convert --skip-damaged`"
+FROM_ONE = "Labels and local indices count from 1, because 0 marks a value or a sigma"
+HALF_LENGTH = "gives the number of its entries as the length word, which must be twice that number"
+MEND = "Mend the program that wrote it"
 
 FAULTS = {
     Fault.BROKEN: "is broken: it is empty, or ends inside a measurement or inside special data (is a label 0?)",
@@ -16,18 +19,33 @@ FAULTS = {
     Fault.TOO_MANY_LABELS: f"has more than the limit of {MAX_LABELS} different global labels",
     Fault.TOO_LONG: f"has a length word above the limit of {MAX_ENTRIES} entries",
     Fault.BAD_MARKER: "has Fortran record markers that do not match its length",
+    Fault.ZERO_LABEL: "is broken: it seems to have a label 0 or a local index 0",
 }
+
+
+def remedy_for(fault: int, salvage: str) -> str:
+    """To skip records with a label 0 would lose every track through that module."""
+    return f"{FROM_ONE}. {MEND}." if fault == Fault.ZERO_LABEL else f"{MEND}, or {salvage}."
+
+
+def misread_record(name: str, number: int) -> str:
+    """For records that pass every check."""
+    return (
+        f"{name}: record {number} seems to have a label 0 or a local index 0, so that it is misread. {FROM_ONE}. "
+        f"{MEND}."
+    )
 
 
 def damaged_record(name: str, number: int, fault: int) -> PedeError:
     """The error outside a fit; `number` counts from 1."""
-    message = f"{name}: record {number} {FAULTS[Fault(fault)]}. Mend the program that wrote it, or {SALVAGE}."
+    message = f"{name}: record {number} {FAULTS[Fault(fault)]}. {remedy_for(fault, SALVAGE)}"
     return PedeError(Code.BAD_RECORDS, message)
 
 
 class Unreadable(Exception):
     """A container cannot give the next record. The text completes "record N ...", with no full stop."""
 
-    def __init__(self, problem: str, garbled: bool = False) -> None:
+    def __init__(self, problem: str, garbled: bool = False, remedy: str = "") -> None:
         super().__init__(problem)
         self.garbled = garbled  # the bytes delivered last may be wrong as well
+        self.remedy = remedy  # a sentence, where the usual one would mislead

@@ -6,6 +6,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memcpy
 
 from ..readc cimport Equation, Fault, Record, open_record, split_record
+from .misread cimport blame
 
 
 def encode(reals, const int32_t[::1] ints, const int64_t[::1] starts, bint fortran):
@@ -69,13 +70,13 @@ def split(reals, const int32_t[::1] ints, const int64_t[::1] starts, bint keep):
     cdef uint8_t[::1] fault = faults
     cdef int64_t[::1] size = sizes
     cdef int32_t[:, ::1] place = places
-    cdef int32_t found = 0
+    cdef int32_t found = 0, oddities = 0
     cdef Record record
     with nogil:
         for r in range(count):
             record = Record(<int32_t>(starts[r + 1] - starts[r]), width == 8, &source[width * starts[r]],
                             &ints[starts[r]])
-            fault[r] = split_record(&record, <Equation*>&place[used, 0], &found)
+            fault[r] = blame(&record, split_record(&record, <Equation*>&place[used, 0], &found, &oddities))
             if fault[r] == Fault.SOUND:
                 size[r] = found
                 used += found * keep

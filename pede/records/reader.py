@@ -14,9 +14,9 @@ import numpy as np
 
 from ..mpdef import Bytes, Code, Counts, PedeError
 from ..readc import Fault, find_records
-from . import flat
+from . import flat, misread
 from .containers import Pieces, Stream, is_big_endian, open_regular, open_stream
-from .faults import FAULTS, Unreadable
+from .faults import FAULTS, HALF_LENGTH, MEND, Unreadable, misread_record
 from .memory import Records
 
 FRAME_BYTES = 8 << 20  # the checksums in stored checkpoints depend on it
@@ -34,6 +34,11 @@ class Frame:
         """A copy of the records, and the Fault of each."""
         records = Records(*flat.decode(self.data, self.offsets))
         return records, flat.split(records.reals, records.ints, records.starts, False)[0]
+
+    def doubt(self, name: str) -> str:
+        """A warning if the file begins with records that look sound, but seem to have a label 0."""
+        position = None if self.first else misread.first_misread(self.data, self.offsets)
+        return "" if position is None else misread_record(name, position + 1)
 
     def doubles(self) -> int:
         """The number of records in double precision."""
@@ -83,6 +88,8 @@ class RecordReader:
                 self._carried = np.frombuffer(self.stream.head, np.uint8)
             data = self._fill(self.stream, buffer if self._wanted <= len(buffer) else np.empty(self._wanted, np.uint8))
             fortran = self.stream.container == "Fortran"
+            if not self.records and self.stream.head and not fortran and misread.has_half_length(data):
+                raise self._read_error(HALF_LENGTH, f"{MEND}.")
             offsets, used, self._wanted, fault = find_records(data, fortran, self._most - self.records)
             self._carried = data[used:].copy()
             if self._failure and self._failure.garbled:
@@ -91,7 +98,7 @@ class RecordReader:
                 self.records += len(offsets)
                 return Frame(data[:used], offsets, self.records - len(offsets))
             if self._failure:
-                raise self._read_error(str(self._failure))
+                raise self._read_error(str(self._failure), self._failure.remedy)
             if fault != Fault.SOUND or (self._ended and len(data) > 3):
                 if not self.records and is_big_endian(data[:8].tobytes()):
                     raise self._read_error("seems to be big-endian; only little-endian files can be read")
@@ -107,7 +114,7 @@ class RecordReader:
         try:
             return open_stream(self._files.enter_context(open_regular(self._source)), self._files)
         except Unreadable as error:
-            raise self._read_error(str(error)) from None
+            raise self._read_error(str(error), error.remedy) from None
         except IsADirectoryError:
             code, problem = Code.READ_ERROR, "it is a directory. Name the files in it"
         except ImportError as error:
@@ -137,9 +144,9 @@ class RecordReader:
         damaged = np.flatnonzero(frame.unpacked()[1])
         return frame.offsets[: damaged[0]] if len(damaged) else frame.offsets
 
-    def _read_error(self, problem: str) -> PedeError:
-        if self.records:
+    def _read_error(self, problem: str, remedy: str = "") -> PedeError:
+        if self.records and not remedy:
             remedy = f"Write the file again, or {self._remedy}."
-        else:
+        elif not remedy:
             remedy = "Is it a complete Mille file? A steering file needs a name that ends in .txt."
         return PedeError(Code.READ_ERROR, f"{self.name}: record {self.records + 1} {problem}. {remedy}", self.number)

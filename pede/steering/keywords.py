@@ -176,14 +176,15 @@ SECTIONS: dict[str, list[Keyword]] = {
                 [real("range", "prange", convert=rules.magnitude, required=True)]),
         Keyword("monitorresiduals", "Write residuals by label to millepede.mon, for the first data loop (1), the "
                 "last (2), both (3, the default) or all (-1), in at least 100 bins.", MONITOR,
-                rule=rules.monitor_bins),
+                rule=rules.monitor_bins, off={"measbins": INITIAL}),
         Keyword("monitorpulls", "The same for pulls.", MONITOR, {"imonmd": 1}, rules.monitor_bins),
         Keyword("monitorprogress", "Print progress lines at intervals that double from `first` (default 1) to "
                 "`largest` (1024).", [Argument("first", "monpg1", default=1, clamp=(1, MAX_LABEL)),
                                       Argument("largest", "monpg2", default=1024, clamp=(1, MAX_LABEL))]),
         Keyword("matmoni", "Report on the sparse structure every n records (default: at doubling intervals).",
                 [Argument("n", "matmon", default=-1, above=0)]),
-        Keyword("debug", "Print the first records (default 3), with so many measurements of each (10).",
+        Keyword("debug", "Print the first records (default 3), with so many measurements of each (10). "
+                "`debug -1` lists the records whose local fit fails.",
                 [Argument("records", "mdebug", default=3), Argument("measurements", "mdebg2")]),
         Keyword("printrecord", "Trace the fits of records a and b in mpdebug.txt. A negative a picks the record with "
                 "the largest residual, a negative b that with the largest chi2/ndf.",

@@ -2,4 +2,5 @@ from typing import Any
 
 import numpy as np
 
+LAST_SERIAL: int
 LABEL_COUNTS: np.dtype[Any]

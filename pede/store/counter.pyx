@@ -9,6 +9,7 @@ from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
 
 from ..mpdef cimport LabelSlot, find_label
 from ..readc cimport LABELS_LIMIT, Equation, Record, real_of
+from ..records.misread cimport zeros_needed
 from .localpattern cimport GENERAL, UPPER_LEFT
 from .patterns cimport Pattern
 from .workarrays cimport WorkArrays
@@ -16,8 +17,11 @@ from .workarrays cimport WorkArrays
 
 cdef enum:
     SPECTRUM = 1 << 19  # larger numbers are counted in the last place
+    EXAMINED = 32  # irregular records in a chunk: enough to tell a habit of the writer
 
 
+cdef int64_t last_serial = <int64_t>1 << 62
+LAST_SERIAL = last_serial
 cdef KnownLabel one_label
 cdef Spectra one_place
 cdef KnownLabel[:] label_view = <KnownLabel[:1]>&one_label
@@ -55,7 +59,7 @@ cdef class Counter(WorkArrays):
 
     cdef void begin_chunk(self) noexcept nogil:
         self.chunk_number += 1
-        self.ids = 1
+        self.ids, self.examined = 1, 0
 
     cdef bint too_many_labels(self, const Record* record, const Equation* equations, int32_t count) noexcept nogil:
         cdef int32_t* labels = self.indices
@@ -94,33 +98,56 @@ cdef class Counter(WorkArrays):
         cdef Record local = record[0]
         cdef KnownLabel* label
         cdef uint64_t equation_hash = record_hash
-        cdef int64_t e, i, negative = 0
-        cdef double inverse_sigma, size
+        cdef int64_t e, i, negative = 0, infinite = 0
+        cdef double inverse_sigma, derivative, size
         for e in range(count):
             inverse_sigma = 1 / real_of(&local, equations[e].sigma)
-            negative += inverse_sigma < 0
+            if inverse_sigma <= 0:
+                negative += inverse_sigma < 0
+                infinite += inverse_sigma == 0
             equation_hash = (equation_hash ^ (equation_hash >> 29)) * 0x9E3779B97F4A7C15ULL
             for i in range(equations[e].sigma + 1, equations[e].end):
-                label = by_index + indices[i]
+                label, derivative = by_index + indices[i], real_of(&local, i)
                 if label.last_record != record_hash:
-                    label.last_record = record_hash
-                    label.counts.records += 1
-                    label.counts.record_signature += record_hash
-                    if label.chunk != chunk:
-                        label.chunk, label.id = chunk, self.ids
-                        self.chunk_labels[self.ids] = local.ints[i]
-                        self.ids += 1
-                if real_of(&local, i) == 0:
+                    if label.last_record != record_hash ^ 1:
+                        label.counts.record_signature += record_hash
+                        if label.chunk != chunk:
+                            label.chunk, label.id = chunk, self.ids
+                            self.chunk_labels[self.ids] = local.ints[i]
+                            self.ids += 1
+                    if derivative == 0:
+                        label.last_record = record_hash ^ 1
+                    else:
+                        label.last_record = record_hash
+                        label.counts.records += 1
+                        label.counts.counted_signature += record_hash
+                ids[0] = label.id
+                ids += 1
+                if derivative == 0:
                     label.counts.zeros += 1
-                size = fabs(real_of(&local, i) * inverse_sigma)
+                    continue
+                size = fabs(derivative * inverse_sigma)
                 if size > label.counts.peak and size < 1e100:  # a sigma of 0 says nothing
                     label.counts.peak = size
                 label.counts.entries += 1
                 label.counts.equation_signature += equation_hash
-                ids[0] = label.id
-                ids += 1
         self.totals.negative_sigmas += negative
+        self.totals.infinite_sigmas += infinite
         return ids
+
+    cdef void count_irregular(self, const Record* record, uint64_t serial) noexcept nogil:
+        if self.examined == EXAMINED:
+            return
+        self.examined += 1
+        cdef int zeros = zeros_needed(record)
+        self.totals.irregular += zeros < 0
+        if zeros > 0:
+            self.totals.misread += 1
+            self.maxima.first_misread = max(self.maxima.first_misread, last_serial - <int64_t>serial)
+
+    cdef void count_partly_local(self, uint64_t serial) noexcept nogil:
+        self.totals.partly_local += 1
+        self.maxima.first_partly_local = max(self.maxima.first_partly_local, last_serial - <int64_t>serial)
 
     cdef inline int64_t place_of(self, int64_t number) noexcept nogil:
         number = max(0, min(number, SPECTRUM - 1))

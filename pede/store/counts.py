@@ -10,7 +10,9 @@ import numpy as np
 from ..algebra.sizes import MAX_MODULE
 from ..mpdalc import add_fields, cut_ranges
 from ..mpdef import Flags, Floats, Indices, Table
-from .counter import LABEL_COUNTS
+from .counter import LABEL_COUNTS, LAST_SERIAL
+
+FILE_SERIALS = 1 << 40  # the serial number of a record is its position in the file, plus so many for each file before
 
 
 @dataclass
@@ -50,6 +52,11 @@ class RecordCounts:
         weights = self.by_label["peak"] ** 2 * self.by_label["entries"]
         known = weights > 1e-200
         return np.where(known, weights, np.exp(np.log(weights[known]).mean()) if known.any() else 1.0)
+
+    def first(self, kind: str) -> tuple[int, int]:
+        """The file, from 0, and the record, from 1, of the first one that `totals[kind]` counts."""
+        file, position = divmod(LAST_SERIAL - self.maxima[f"first_{kind}"], FILE_SERIALS)
+        return file, position + 1
 
     def over(self, labels: Indices) -> RecordCounts:
         """With a row for each of `labels`, which rise and include the present ones."""

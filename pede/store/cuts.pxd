@@ -19,6 +19,7 @@ cpdef enum Cause:  # of a rank deficit, if that is not an undetermined local par
 cdef struct Limits:
     float chicut, chhuge, dwcut
     double cndlmx
+    bint spares_weightless
 
 
 cdef struct Verdict:
@@ -34,5 +35,6 @@ cdef inline bint has_chi2(const Verdict* verdict) noexcept nogil:
 
 
 cpdef float chi2_limit(int ndf) noexcept nogil
+cdef double band_condition(const Fits* fits, int lane) noexcept nogil
 cdef int deficit(const Fits* fits, int lane, double cndlmx) noexcept nogil
 cdef Verdict judge(const Fits* fits, int lane, const Limits* limits) noexcept nogil

@@ -28,12 +28,12 @@ cpdef float chi2_limit(int ndf) noexcept nogil:
     return <float>ndf * (root * root / <float>(2 * ndf))
 
 
-cdef double band_condition(const Pack* pack, const double* factor, int width) noexcept nogil:
+cdef double band_condition(const Fits* fits, int lane) noexcept nogil:
     """log10 of the ratio of the largest to the smallest pivot of the band part."""
     cdef double smallest = INFINITY, largest = 0, inverse
-    cdef int64_t i
-    for i in range(pack.band_locals):
-        inverse = factor[(pack.rows[i] + i) * width]
+    cdef int64_t i, width = fits.kernels.width
+    for i in range(fits.pack.band_locals):
+        inverse = fits.work.factor[(fits.pack.rows[i] + i) * width + lane]
         smallest, largest = min(smallest, inverse), max(largest, inverse)
     return log10(largest / smallest)
 
@@ -52,9 +52,17 @@ cdef int deficit(const Fits* fits, int lane, double cndlmx) noexcept nogil:
         return pack.order[<int>work.failed[lane] - 1]
     if not isfinite(work.chi2[lane]):
         return NOT_FINITE
-    if cndlmx < 100 and pack.band_locals and band_condition(pack, work.factor + lane, width) > cndlmx:
+    if cndlmx < 100 and pack.band_locals and band_condition(fits, lane) > cndlmx:
         return ILL_CONDITIONED
     return 0
+
+
+cdef bint has_infinite_sigma(const Fits* fits, int lane) noexcept nogil:
+    cdef int64_t e
+    for e in range(fits.pack.equations):
+        if fits.work.inverse_sigma[e * fits.kernels.width + lane] == 0:
+            return True
+    return False
 
 
 cdef Verdict judge(const Fits* fits, int lane, const Limits* limits) noexcept nogil:
@@ -73,5 +81,6 @@ cdef Verdict judge(const Fits* fits, int lane, const Limits* limits) noexcept no
     if limits.chicut > 0 and chi2 > limits.chicut * limit:
         return Verdict(LARGE, 0, ndf, limits.chicut * limit)
     if limits.dwcut != 0 and <float>fits.work.fraction[lane] > limits.dwcut:
-        return Verdict(LARGE, 0, ndf, chi2)
+        if not (limits.spares_weightless and has_infinite_sigma(fits, lane)):
+            return Verdict(LARGE, 0, ndf, chi2)
     return Verdict(ACCEPTED, 0, ndf, fits.work.huber[lane])

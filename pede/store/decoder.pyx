@@ -5,7 +5,8 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 
 from ..mpdef cimport mix_bits
-from ..readc cimport LABELS_LIMIT, Equation, Fault, Record, open_record, split_record
+from ..readc cimport FALSE_MARKER, LABELS_LIMIT, WITHOUT_LOCALS, Equation, Fault, Record, open_record, split_record
+from ..records.misread cimport blame
 from .counter cimport Counter
 from .packer cimport Member, Packer
 from .patterns cimport Pattern, Patterns
@@ -78,11 +79,11 @@ cdef class Decoder(WorkArrays):
     cdef int take(self, Record record, int32_t position, uint64_t serial) noexcept nogil:
         """Add a record to the chunk. Returns its fault, or -1 if its labels might not fit."""
         cdef Equation* equations = self.equations
-        cdef int32_t count = 0, e
-        cdef int64_t labels = 0, known = self.counter.ids - 1
-        cdef Fault fault = split_record(&record, equations, &count)
+        cdef int32_t count = 0, oddities = 0, e
+        cdef int64_t labels = 0, known = self.counter.ids - 1, negative = self.counter.totals.negative_sigmas
+        cdef Fault fault = split_record(&record, equations, &count, &oddities)
         if fault != Fault.SOUND:
-            return fault
+            return blame(&record, fault)
         if known + record.entries > LABELS_LIMIT:
             for e in range(count):
                 labels += equations[e].end - equations[e].sigma - 1
@@ -95,4 +96,8 @@ cdef class Decoder(WorkArrays):
         self.equations += count
         self.ids = self.counter.count_labels(&record, equations, count, mix_bits(serial + 1), self.ids)
         self.counter.count_record(&record, pattern)
+        if oddities & FALSE_MARKER or pattern.head.undetermined > 0 or self.counter.totals.negative_sigmas > negative:
+            self.counter.count_irregular(&record, serial)
+        if oddities & WITHOUT_LOCALS and pattern.shape.nalc:
+            self.counter.count_partly_local(serial)
         return Fault.SOUND

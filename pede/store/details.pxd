@@ -7,6 +7,7 @@ from .lanes cimport Fits
 cdef struct RecordRow:
     int32_t fate, cause, ndf  # as in a Verdict
     double chi2, fraction  # NaN if the local fit failed
+    double condition  # log10 of that of the band part, if it is the cause
 
 
 cdef struct MeasurementRow:

@@ -6,7 +6,7 @@ from libc.math cimport NAN, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from .chunk cimport Lanes, Pack, real_at
-from .cuts cimport Fate, Verdict
+from .cuts cimport Cause, Fate, Verdict, band_condition
 from .lanes cimport Fits, first_label_of, record_of
 
 from ..mpdalc import offsets
@@ -40,7 +40,9 @@ cdef class Details:
     cdef void add_record(self, const Fits* fits, int lane, const Verdict* verdict) noexcept nogil:
         cdef int64_t record = record_of(fits, lane), i
         cdef RecordRow* row = &self.record_rows[record]
-        row[0] = RecordRow(verdict.fate, verdict.cause, verdict.ndf, NAN, NAN)
+        row[0] = RecordRow(verdict.fate, verdict.cause, verdict.ndf, NAN, NAN, NAN)
+        if verdict.cause == Cause.ILL_CONDITIONED:
+            row.condition = band_condition(fits, lane)
         if is_fitted(verdict.fate):
             row.chi2, row.fraction = fits.work.chi2[lane], fits.work.fraction[lane]
             for i in range(fits.pack.locals):

@@ -32,8 +32,10 @@ def without_equations(files: list[InputFile]) -> list[InputFile]:
 
 def counts_of(sums: SavedSums, like: RecordCounts) -> RecordCounts:
     by_label = np.zeros(len(sums.labels), LABEL_COUNTS)
-    for name in ("entries", "records", "zeros", "peak", "equation_signature"):
+    for name in ("entries", "records", "zeros", "peak"):
         by_label[name] = sums.columns[name]
+    for name in ("equation_signature", "counted_signature"):  # each saving job has numbered its records alike
+        by_label[name] = sums.columns[name] * np.uint64(2 * sums.checksum + 1)
     # Any number of its own for each module keeps those of the job from straddling two
     marks = (np.arange(1, len(sums.pattern.modules), dtype=np.uint64) + np.uint64(sums.checksum << 32)) * np.uint64(
         0x9E3779B97F4A7C15
@@ -131,9 +133,9 @@ class WithEquations:
         self.records.close()
 
     def recount(self, layout: Layout, excluded: Flags) -> Counts:
-        """The single measurements are gone, so all saved entries count."""
-        entries = self.records.recount(layout, excluded)
-        entries[np.searchsorted(layout.labels, self.counts.labels)] += self.counts.by_label["entries"]
+        """The single measurements are gone, so all saved derivatives count."""
+        entries, saved = self.records.recount(layout, excluded), self.counts.by_label
+        entries[np.searchsorted(layout.labels, self.counts.labels)] += saved["entries"] + saved["zeros"]
         return entries
 
     def first_labels(self, layout: Layout) -> Floats:

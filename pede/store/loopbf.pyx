@@ -43,6 +43,7 @@ from .chunk cimport (
     Lanes,
     Pack,
     open_pack,
+    real_at,
 )
 from .chunksums cimport ChunkSums, Sums, add_record
 from .cuts cimport Fate, Limits, Verdict, has_chi2, judge
@@ -117,7 +118,7 @@ cdef class DataLoop(WorkArrays):
         self.layout, self.threads, self.kernels = layout, threads, lane_kernels()
         self.request, self.values = request, np.append(request.values, 0.0)
         self.iterations, self.scales = cuts.local_iterations, cuts.dscerr
-        self.limits = Limits(cuts.chicut, cuts.chhuge, cuts.dwcut, cuts.cndlmx)
+        self.limits = Limits(cuts.chicut, cuts.chhuge, cuts.dwcut, cuts.cndlmx, cuts.spares_weightless)
         self.observe_only, self.most_packs = request.observe_only, request.most_packs
         self.observer, self.details = Observer(request, threads), details
         self.totals = ChunkSums(len(request.weights), threads)
@@ -278,7 +279,7 @@ cdef class DataLoop(WorkArrays):
         cdef const Pack* pack = fits.pack
         cdef unsigned accepted = 0
         cdef Verdict verdict
-        cdef int64_t lane, j
+        cdef int64_t lane, j, at
         for lane in range(fits.count):
             verdict = judge(fits, lane, &self.limits)
             add_record(sums, fits, lane, &verdict, weight)
@@ -290,7 +291,9 @@ cdef class DataLoop(WorkArrays):
                 accepted |= 1 << lane
                 continue
             for j in range(pack.globals):
-                count_up(&self.unused_entries[fits.indices[pack.ids[j * pack.lanes + fits.first + lane]]])
+                at = j * pack.lanes + fits.first + lane
+                if real_at(pack.global_derivatives, at, pack.real_size) != 0:
+                    count_up(&self.unused_entries[fits.indices[pack.ids[at]]])
         if self.details is not None:
             self.details.add_measurements(fits, weights_of(self.iterations), self.scales)
         return accepted

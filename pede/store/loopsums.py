@@ -22,6 +22,7 @@ class Cuts:
     dwcut: float = 0.0
     dscerr: tuple[float, float] = (1.0, 1.0)
     cndlmx: float = 100.0
+    spares_weightless: bool = False  # an infinite sigma makes the Fortran's down-weight fraction NaN, which passes
 
     @classmethod
     def final(cls, settings: Settings) -> Cuts:
@@ -35,7 +36,8 @@ class Cuts:
     @classmethod
     def of(cls, settings: Settings, local_iterations: int, chicut: float) -> Cuts:
         dwcut = settings.dwcut if settings.lhuber > 1 else 0.0
-        return cls(local_iterations, chicut, settings.chhuge, dwcut, settings.dscerr, settings.cndlmx)
+        spares = not settings.true_minimum
+        return cls(local_iterations, chicut, settings.chhuge, dwcut, settings.dscerr, settings.cndlmx, spares)
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class HistogramRequest:
     slices: int
     pulls: bool
     fractions: bool
+    conditions: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class LoopSums:
     gradient: Floats  # g, by total index
     fortran_gradient: Floats  # the same with fresh Huber weights, which differs under down-weighting
     squares: Floats  # the diagonal of GᵀW G, in a matrix loop
-    unused_entries: Counts  # by total index: derivatives in records that were rejected or skipped
+    unused_entries: Counts  # by total index: entries in records that were rejected or skipped
     by_file: Table  # FileSums; this and the other structs are in chunksums.pxd
     deficits: Counts  # rank-deficient records, by undetermined local index or, from the end, by Cause
     chi2_spectrum: Counts  # records by chi2/ndf; see `chi2_quantile`

@@ -5,15 +5,15 @@ from .lanes cimport Fits
 
 
 cpdef enum Booked:  # the histograms that a loop can fill
-    RESIDUALS, LOCAL_RESIDUALS, PULLS, LOCAL_PULLS, CHI2, FRACTION
+    RESIDUALS, LOCAL_RESIDUALS, PULLS, LOCAL_PULLS, CHI2, FRACTION, CONDITION
 
 
 cdef enum:
-    HISTOGRAMS = FRACTION + 1
+    HISTOGRAMS = CONDITION + 1
 
 
 cdef class Observer:
-    cdef bint histograms, pulls, fractions, monitors, monitors_residuals
+    cdef bint histograms, pulls, fractions, conditions, monitors, monitors_residuals
     cdef double cndlmx
     cdef int64_t slice_records, slices
     cdef const double[:, ::1] limits

@@ -7,7 +7,7 @@ from libc.stdint cimport int32_t, int64_t
 
 from ..mpdef cimport count_up_32
 from .chunk cimport EXTRA_BINS, LANES, LEAST_SQUARES, Moments, Tally
-from .cuts cimport deficit
+from .cuts cimport band_condition, deficit
 from .lanes cimport Fits, first_label_of, record_of
 
 from ..mphistab import BINS
@@ -22,6 +22,7 @@ cdef class Observer:
         if self.histograms:
             self.pulls, self.fractions, self.limits = histograms.pulls, histograms.fractions, histograms.limits
             self.slice_records, self.slices = histograms.slice_records, histograms.slices
+            self.conditions = histograms.conditions
         self.bins = np.zeros((threads, HISTOGRAMS, self.slices, BINS + EXTRA_BINS), np.int64)
         self.monitor = np.zeros(monitor.shape if self.monitors else (0, 1), np.int32)
         if self.monitors:
@@ -59,6 +60,10 @@ cdef class Observer:
         cdef int ndf = fits.pack.equations - fits.pack.locals, lane
         cdef int32_t slices[LANES]  # the row of each lane, or -1
         cdef int32_t whole[LANES]
+        if self.conditions and fits.pack.band_locals:
+            for lane in range(fits.count):
+                if not fits.work.failed[lane]:
+                    self.count(thread, CONDITION, moments, band_condition(fits, lane))
         if ndf <= 0 or not (self.histograms or self.monitors):
             return
         fits.kernels.score(fits.pack, LEAST_SQUARES, INFINITY, fits.work)

@@ -12,9 +12,9 @@ import numpy as np
 from ..mpdef import Bytes, Code, PedeError
 from ..mpmod import FileSummary, InputFile
 from ..readc import Fault
-from ..records.faults import FAULTS
+from ..records.faults import FAULTS, remedy_for
 from ..records.reader import FRAME_BYTES, Frame, RecordReader
-from .counts import RecordCounts
+from .counts import FILE_SERIALS, RecordCounts
 from .decoder import Decoder
 from .spill import Chunk, ChunkStorage
 
@@ -58,7 +58,7 @@ def decode_frame(
     """The chunks of a frame, each with its number of damaged records and the first few of those."""
     start = 0
     while start < len(frame.offsets):
-        serial = (file << 40) + frame.first
+        serial = file * FILE_SERIALS + frame.first
         data, end, damaged, faults = decoder.decode(frame.data, frame.offsets, start, serial, skip_damaged, allocate)
         chunk = Chunk(file, frame.first, start, end - start - damaged, 0 if data is None else len(data), data)
         yield chunk, damaged, [(frame.first + position + 1, fault) for position, fault in faults]
@@ -179,10 +179,8 @@ class FirstPass:
         for chunk, damaged, faults in decode_frame(decoder, frame, index, self.options.skip_damaged, spare.allocate):
             if damaged and not self.options.skip_damaged:
                 record, fault = faults[0]
-                message = (
-                    f"{self.files[index].name}: record {record} {FAULTS[Fault(fault)]}. "
-                    "Mend the program that wrote it, or add `skipdamaged` to leave such records out."
-                )
+                remedy = remedy_for(fault, "add `skipdamaged` to leave such records out")
+                message = f"{self.files[index].name}: record {record} {FAULTS[Fault(fault)]}. {remedy}"
                 self._fail(index, record, PedeError(Code.BAD_RECORDS, message, index + 1))
                 return
             if chunk.data is not None and spare.lent:

@@ -31,6 +31,7 @@ COLUMNS = {
     "zeros": "<i8",
     "unused_entries": "<i8",
     "equation_signature": "<u8",
+    "counted_signature": "<u8",
 }
 COUNTS = ("records", "ndf", "accepted", "accepted_ndf", *REJECTS, "locals", "equations")
 REALS = ("chi2", "accepted_chi2", "mean_weight")

@@ -1,4 +1,4 @@
-"""Store over the stored records that fit nothing: they find structure and count."""
+"""Passes over the stored records that fit nothing: they find structure and count."""
 
 import numpy as np
 
@@ -47,7 +47,10 @@ cdef class RecordScan:
 
 
 cdef class Recount(RecordScan):
-    """`entries`: per label, from the equations that hold no label marked in `excluded`."""
+    """`entries`: per label, from the equations that hold no label marked in `excluded`.
+
+    Here a stored zero counts like any derivative, on both sides, as it still does in the Fortran 05.01.06.
+    """
 
     cdef const uint8_t[::1] excluded
     cdef int64_t[:, ::1] counts

@@ -67,7 +67,7 @@ def test_the_summary_counts_over_all_frames(folder, capsys):
         "measurements per record": "1 to 28",
         "local parameters per record": "15 to 16",
         "labels": "25, from 7 to 86",
-        "entries per label": "1 (label 7) to 40 (label 16)",
+        "entries per label": "0 (label 7) to 40 (label 16)",
     }
     assert not listed(text) and expected.items() <= summary(text).items()
 

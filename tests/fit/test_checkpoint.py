@@ -11,8 +11,11 @@ import pytest
 
 import pede
 from pede.events import Listener
+from pede.fit.checkpoint import FREE_SETTINGS
 from pede.fit.job import run_fit
+from pede.mpmod import Settings
 from pede.steering import settings_from
+from pede.steering.keywords import KEYWORDS, keyword_of
 from pede.store import passes as store
 
 from jobs import assert_same_fit, make_job
@@ -134,3 +137,12 @@ def test_format_version_1_still_resumes(tmp_path, monkeypatch, method):
     resumed = pede.solve("steer.txt", method=(method, 5, 0.01), checkpoint=method)
     assert any("Resuming" in note for note in resumed._state.notes)
     assert_same_fit(resumed, pede.solve("steer.txt", method=(method, 5, 0.01)), errors=np.full(16, 1e-3))
+
+
+def test_every_setting_that_can_differ_is_named_by_a_keyword():
+    plain = [
+        name
+        for name, value in vars(Settings()).items()
+        if name not in FREE_SETTINGS and isinstance(value, int | float | tuple | list)
+    ]
+    assert plain and {keyword_of(name) for name in plain} <= {keyword.name for keyword in KEYWORDS.values()}

@@ -34,9 +34,9 @@ def fitted(folder, keywords=""):
     ("keywords", "counts"),
     [
         ("printcounts", [0, 298, 297, 297, 297, 0]),
-        ("printcounts 2", 6 * [300]),
+        ("printcounts 2", [299, 300, 300, 300, 300, 300]),
         ("printcounts\nentries 25 298", [0, 298, -298, -298, -298, 0]),
-        ("printcounts 2\nentries 25 298", [300, 300, -301, -301, -301, 300]),
+        ("printcounts 2\nentries 25 298", [299, 300, -301, -301, -301, 300]),
         ("printcounts -1", [1, 0, 0, 0, 0, 0]),
     ],
 )

@@ -22,8 +22,8 @@ HEADING = (
     " *** Results of checking input only, no solution performed ***",
     " ! === global parameters ===",
     " ! fixed-1: by pre-sigma, -2: by entries cut, -3: by iterated entries cut",
-    " !      Label       Value     Pre-sigma         Entries Cons. group  Status ",
 )
+COLUMNS = " !      Label       Value     Pre-sigma{:>16} Cons. group  Status "
 PLACES = "  First file and record  Last file and record   #files"
 STATUS_WORDS = {Status.VARIABLE: "variable", Status.REDUNDANT: "redundant"}
 
@@ -32,7 +32,7 @@ class Groups:
     """The parameter groups and the constraint groups of a job, all counted from 0."""
 
     def __init__(self, settings: Settings, parameters: Parameters) -> None:
-        self.present = parameters.entries > 0  # a label that is not in the data belongs to no parameter group
+        self.present = parameters.entries > 0  # a label without entries belongs to no parameter group
         self.opens = parameters.opens_group & self.present
         self.group_of = np.where(self.present, np.cumsum(self.opens) - 1, -1)
         self.firsts, self.sizes = np.flatnonzero(self.opens), np.bincount(self.group_of[self.present])
@@ -59,7 +59,8 @@ class Groups:
 def checkinput_listing(settings: Settings, state: State) -> str:
     """The text of `millepede.res` after a check of the input. Reads the input again if the listing needs that."""
     groups = Groups(settings, state.parameters)
-    lines = [*HEADING, *parameter_lines(settings, state.parameters, groups)]
+    counted = "SkippedEntries" if settings.ipcntr < 0 else "Entries"
+    lines = [*HEADING, COLUMNS.format(counted), *parameter_lines(settings, state.parameters, groups)]
     if state.icheck > 1 or len(groups.constraints):
         statistics = groups.statistics(settings, state)
         if state.icheck > 1:
@@ -79,7 +80,7 @@ def parameter_lines(settings: Settings, parameters: Parameters, groups: Groups) 
         parameters.labels,
         groups.opens,
         reals.view("S28")[:, 0],
-        parameters.entries,
+        parameters.zero_entries if settings.ipcntr < 0 else parameters.entries,
         groups.printed_group,
         parameters.status,
     )
@@ -124,7 +125,7 @@ def paired_parameters(group: int, groups: Groups, statistics: InputStatistics) -
     """The parameters outside a constraint group, by whole parameter groups, that share a measurement with it."""
     partners = statistics.partners
     beside = partners.indices[partners.indptr[group] : partners.indptr[group + 1]]
-    paired = np.unique(groups.group_of[beside[groups.constraint_of[beside] != group]])
+    paired = np.unique(groups.group_of[beside[(groups.constraint_of[beside] != group) & groups.present[beside]]])
     members = expand(groups.firsts[paired], groups.sizes[paired])
     return np.asarray(members[groups.constraint_of[members] != group])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from ...mpdef import Counts, Indices
 from ...mpmod import Settings, State
 from ...readc import MAX_LABELS
 from ...records import Records
+from ...records.equationfile import ArrayReader
 from ...records.reader import Frame, RecordReader
 from ...store.passes import modified
+from ...store.savedsums import read_sums
 
 
 def sound_part(frame: Frame) -> tuple[Counts, Records]:
@@ -33,6 +36,14 @@ def frames_again(settings: Settings, state: State, file: int) -> Iterator[Frame]
         yield from reader
     if reader.records != count:
         raise modified(source, file)
+
+
+def saved_labels(settings: Settings, file: int) -> Indices:
+    """Those of a file of saved equations."""
+    saved = settings.files[file]
+    assert isinstance(saved.source, Path)
+    with ArrayReader(saved.source, saved.name, file + 1) as reader:
+        return read_sums(reader).labels
 
 
 def columns_of(labels: Indices, settings: Settings, state: State, file: int) -> Counts:

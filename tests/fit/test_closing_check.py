@@ -1,0 +1,150 @@
+"""Every fit says how far it is from the true minimum, and whether a direction is nearly free."""
+
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+from toys import APPROXIMATE, EACH_KIND, EVERY_METHOD, SIGMA, failing, said, sample, stack, telescope, written
+
+from pede.fit import closing
+
+
+@pytest.fixture(params=["matrix fits", "matrix does not fit"])
+def room(request, monkeypatch):
+    if request.param != "matrix fits":
+        monkeypatch.setattr(closing, "memory_limit", lambda: 0)
+    return request.param == "matrix fits"
+
+
+@pytest.mark.parametrize("method", ["inversion", "decomposition", "diagonalization", "sparsePARDISO", "sparseMINRES"])
+def test_the_figure_is_the_real_distance(tmp_path, method):
+    toy = telescope(31, 8, 8000)
+    toy.y[:70, 4] += 7.5 * SIGMA  # only the final cut takes these
+    result = toy.solve((method, 1, 0.1), chisqcut=(30, 6), outlierfracwarnthreshold=5, jsonresult=True)
+    pulls = np.abs(toy.true_minimum(cut=1).pulls(result.values))
+    document, log = written(result, tmp_path)
+    stated = document["distance_from_minimum"]
+    assert pulls.max() > 2
+    assert (stated["sigma"], stated["label"]) == (pytest.approx(pulls.max(), rel=0.15), toy.labels[pulls.argmax()])
+    assert f"true minimum: {stated['sigma']:.3g} sigma, at label 5" in log
+    assert result.code == 0 and re.search(rf"{stated['sigma']:.2g} sigma at label 5\b.*trueminimum", said(result))
+
+
+@pytest.mark.parametrize("least", [0.4, failing("the worst label is not among the few that are examined", 0.8)])
+def test_the_figure_above_2500_parameters(tmp_path, least):
+    toy = sample("large")
+    result = toy.solve(("lbfgs", 4, 0.1), jsonresult=True)
+    distance = toy.answer.distance(result.values)
+    assert distance > 1 and result.code == 1
+    assert least < written(result, tmp_path)[0]["distance_from_minimum"]["sigma"] / distance < 1.2
+
+
+@cache
+def down_weighted():
+    toy = stack(2, 5, 20, 3, 40).with_outliers(0.02, 10, 2)
+    return toy, toy.true_minimum(4)
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
+@pytest.mark.parametrize("least", [0.4, failing("one step with the matrix of the first loop falls short", 0.75)])
+def test_the_figure_under_down_weighting(tmp_path, method, least):
+    toy, answer = down_weighted()
+    result = toy.solve((method, 1, 0.1), outlierdownweighting=4, hugecut=1e6, jsonresult=True)
+    stated = written(result, tmp_path)[0]["distance_from_minimum"]["sigma"]
+    assert least < stated / answer.distance(result.values) < 1.3 and "trueminimum" in said(result)
+
+
+@pytest.mark.xfail(strict=True, reason="the figure is half the real distance, and so stays below 1 sigma")
+def test_a_down_weighted_fit_just_beyond_one_sigma_draws_a_warning():
+    toy, answer = down_weighted()
+    result = toy.solve(("inversion", 5, 0.01), outlierdownweighting=4, hugecut=1e6)
+    assert answer.distance(result.values) < 1.1 or "trueminimum" in said(result)
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
+def test_a_pushed_weak_mode_is_named(tmp_path, method):
+    toy = telescope(32, 7, 2000).with_outliers(0.03, 6)
+    toy = toy.with_parameter(77, 1.0).but(measurements=[(0.0, 0.02, {77: 1.0})])
+    result = toy.solve((method, 5, 0.01), outlierdownweighting=4, jsonresult=True)
+    stated = written(result, tmp_path)[0]["distance_from_minimum"]
+    assert abs(result[77].value) > 0.02
+    assert (stated["sigma"], stated["label"]) == (pytest.approx(abs(result[77].value) / 0.02, rel=0.05), 77)
+
+
+@pytest.mark.parametrize("method", EVERY_METHOD)
+def test_a_sound_fit_draws_no_warning(tmp_path, method):
+    toy = sample("small")
+    result = toy.solve(method, jsonresult=True)
+    document = written(result, tmp_path)[0]
+    assert toy.answer.distance(result.values) < 0.02
+    assert (result.code, result.warnings, document["converged"]) == (0, [], True)
+    assert document["distance_from_minimum"]["sigma"] < 0.05
+
+
+def sagging():
+    """A smooth deformation, which a method that looks at one module at a time is slow to find."""
+    toy = stack(33, 5, 40, 1, 150)
+    waves = np.sin(2 * np.pi * (toy.labels % 100_000 // 10) / 40) * (toy.labels > 100_000)
+    return toy.moved(toy.terms(0.03 * waves))
+
+
+@pytest.mark.parametrize("method", APPROXIMATE)
+@pytest.mark.parametrize("line", [(3, 0.1), (500, 30.0)], ids=["few iterations", "high limit"])
+def test_an_unconverged_fit_does_not_end_normally(tmp_path, room, method, line):
+    toy = sagging()
+    result = toy.solve((method, *line), jsonresult=True)
+    document, off = written(result, tmp_path)[0], result.values - toy.answer.values
+    distance, combined = toy.answer.distance(result.values), np.sqrt(off @ toy.answer.matrix @ off)
+    assert distance > 1
+    assert result.code == 1 and "not converged" in said(result) and not document["converged"]
+    stated = document["distance_from_minimum"]["sigma"]
+    assert stated == pytest.approx(distance, rel=0.15) if room else 1 < stated < 1.01 * combined
+
+
+@pytest.mark.parametrize("method", APPROXIMATE)
+@pytest.mark.parametrize("options", [{}, {"trueminimum": True, "chisqcut": (30, 6), "outlierdownweighting": 3}])
+def test_a_converged_fit_draws_no_warning(room, method, options):
+    toy = stack(34, 5, 3, per_module=400)
+    result = toy.solve(method, **options)
+    assert toy.step(result.values, *((3, 1) if options else ())).distance(result.values) < 0.1
+    assert (result.code, result.warnings) == (0, [])
+
+
+@pytest.mark.parametrize("method", APPROXIMATE)
+def test_trueminimum_outlasts_the_iterations_of_the_method_line(method):
+    toy = stack(36, 5, 3, per_module=100, shift=0.01)
+    assert toy.answer.distance(toy.solve((method, 2, 0.01)).values) > 1
+    result = toy.solve((method, 2, 0.01), trueminimum=True)
+    assert toy.answer.distance(result.values) < 0.3 and not result.warnings
+
+
+def test_minres_that_runs_out_of_steps_does_not_end_normally():
+    toy = sample("large")
+    result = toy.solve(("sparseMINRES", 1, 0.1), mresmaxsteps=2)
+    assert toy.answer.distance(result.values) > 1
+    assert result.code > 0 and "mresmaxsteps" in said(result)
+
+
+def nearly_free(toy, tilt):
+    """Label 77 shears the detector, and only a variation `tilt` of its derivatives tells it from the tracks."""
+    return toy.with_parameter(77, toy.x[:, 1] * (1 + tilt * np.random.default_rng(2).normal(size=toy.y.shape)))
+
+
+@pytest.mark.parametrize(
+    ("size", "method"), [*(("small", method) for method in EVERY_METHOD), ("large", "sparseMINRES")]
+)
+def test_a_nearly_free_direction_draws_a_warning(size, method):
+    assert re.search(r"weak mode.*\b77\b", said(nearly_free(sample(size), 2e-5).solve(method)))
+
+
+@pytest.mark.parametrize("method", EACH_KIND)
+def test_a_forgotten_shear_that_is_only_nearly_free_draws_a_warning(method):
+    toy = telescope(35, 9)
+    toy = toy.but(g=1 + 1e-4 * np.random.default_rng(3).normal(size=toy.g.shape), fixed={1: 0.0})
+    assert re.search(r"weak mode.*\b9\b", said(toy.solve(method)))
+
+
+@pytest.mark.parametrize("method", EACH_KIND)
+def test_a_weak_mode_that_a_prior_holds_draws_none(method):
+    assert not nearly_free(sample("small"), 2e-5).but(presigmas={77: 1.0}).solve(method).warnings

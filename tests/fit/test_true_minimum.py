@@ -1,0 +1,176 @@
+"""`trueminimum` and `method auto` against the truth, and against the minimum as NumPy finds it."""
+
+import numpy as np
+import pytest
+from toys import APPROXIMATE, EVERY_METHOD, SIGMA, module_label, rms, said, sample, stack, telescope, written
+
+import pede
+from pede.fit import auto, loop2
+
+import twin
+
+ROBUST = {"chisqcut": (30, 6), "outlierdownweighting": 4}
+DIRTY = stack(21, 6, 3, per_module=150).with_outliers(0.02, 8)
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "share"),
+    [
+        ("auto", {}, 0.0),
+        ("auto", ROBUST, 0.02),
+        ("inversion", {"outlierdownweighting": 3, "dwfractioncut": 0.2}, 0.02),
+        ("sparseMINRES", {"estimateerrors": True, **ROBUST}, 0.02),
+    ],
+)
+def test_pulls_have_width_one(method, options, share):
+    pulls = []
+    for seed in range(16):
+        toy = stack(seed, 7, 4, 3, 40).with_outliers(share, 20, seed)
+        result = toy.solve((method, 3, 0.01), trueminimum=True, **options)
+        pulls.append((result.values - toy.vector(toy.truth))[toy.free] / result.errors[toy.free])
+    assert rms(pulls) == pytest.approx(1, abs=0.1)
+    assert abs(np.mean(pulls)) < 0.1
+
+
+@pytest.mark.parametrize("method", EVERY_METHOD)
+@pytest.mark.parametrize("iterations", [2, 4])
+def test_every_solver_ends_where_the_gradient_vanishes(method, iterations):
+    result = DIRTY.solve(method, trueminimum=True, outlierdownweighting=iterations, LAPACKwitherrors=True)
+    there = DIRTY.step(result.values, iterations, 50)
+    assert there.distance(result.values) < 0.02
+    assert result.code <= 1 and "minimum" not in said(result) and "converge" not in said(result)
+    if method not in APPROXIMATE and "MINRES" not in method and method != "decomposition":
+        np.testing.assert_allclose(result.errors, there.errors, rtol=0.02)
+
+
+@pytest.mark.parametrize("method", EVERY_METHOD)
+def test_rejected_records_leave_the_result(method):
+    toy = telescope(22, 7, 3000)
+    toy.y[:100, 3] += 9 * SIGMA
+    result = toy.solve((method, 1, 0.01), trueminimum=True, chisqcut=(30, 6))
+    assert result.rejects >= 100
+    assert toy.true_minimum(cut=1).distance(result.values) < 0.3
+
+
+def test_above_2500_parameters():
+    toy = sample("large").with_outliers(0.01, 10)
+    result = toy.solve(("sparseMINRES", 1, 0.01), trueminimum=True, outlierdownweighting=4, hugecut=1e6)
+    assert toy.step(result.values, 4).distance(result.values) < 0.15
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES", "lbfgs", "auto"])
+@pytest.mark.parametrize("iterations", [2, 5])
+def test_down_weighting_does_not_push_a_shear_that_only_a_measurement_holds(method, iterations):
+    toy = telescope(23).with_outliers(0.03, 6)
+    toy = toy.with_parameter(77, toy.x[:, 1]).but(measurements=[(0.0, 0.05, {77: 1.0})])
+    assert abs(toy.solve(method, trueminimum=True, outlierdownweighting=iterations)[77].value) < 0.05 * 0.02
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES", "lbfgs", "auto"])
+def test_a_record_that_flips_for_ever_ends_the_fit_with_a_warning(tmp_path, method):
+    """While it is accepted, its first hit pulls so far that its second loses weight, and `dwfractioncut` takes it."""
+    local, calm = [(1, 1.0)], [(0.0, 1.0, [(1, 1.0)], [])]
+    flipping = [(20.0, 1.0, local, [(1, 10.0)]), (-1.25, 1.0, local, [(1, 2.0)]), *20 * calm]
+    others = [[((-1.0) ** n * 2**0.5, 1.0, local, [(1, 1e-3)]), *calm] for n in range(300)]
+    (path := tmp_path / "a.bin").write_bytes(twin.encode([flipping, *others], "double"))
+    for value, rejects in (0.0, 0), (0.4, 1):
+        assert twin.data_loop([flipping], np.array([1]), np.array([value]), 3, dwcut=0.038).rejects[3] == rejects
+    options = {"outlierdownweighting": 3, "dwfractioncut": 0.038, "measurements": [(0, 0.2, {1: 1})]}
+    result = pede.solve(path, method=(method, 3, 0.01), trueminimum=True, jsonresult=True, **options)
+    assert -0.1 < result[1].value < 0.5
+    assert result.code == 1 and "sigma at label 1" in said(result) and not written(result, tmp_path)[0]["converged"]
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
+@pytest.mark.parametrize("seed", range(4))
+def test_many_records_near_the_cut(method, seed):
+    toy = stack(seed, 6, 5, per_module=25, shift=0.0).with_outliers(1.0, 1.1, seed)
+    result = toy.solve((method, 3, 0.01), trueminimum=True, chisqcut=(30, 6), outlierdownweighting=2)
+    assert result.rejects > 0
+    assert toy.step(result.values, 2, 1).distance(result.values) < 0.5 or "stopped short" in said(result)
+
+
+def far_off(which, sigmas):
+    toy = stack(24, 6, 12, shift=sigmas * SIGMA if which == "all" else 0.003)
+    return toy.moved({module_label(2, 5, 1): sigmas * SIGMA}) if which == "one" else toy
+
+
+@pytest.mark.parametrize("which", ["all", "one"])
+@pytest.mark.parametrize("sigmas", [30, 1e3, 1e6])
+@pytest.mark.parametrize("options", [{}, ROBUST], ids=["plain", "robust"])
+def test_a_first_alignment_far_off(which, sigmas, options):
+    toy = far_off(which, sigmas)
+    result = toy.solve(("auto",), **options)
+    assert result.code == 0 and not result.warnings
+    assert toy.true_minimum(*((4, 1) if options else ())).distance(result.values) < 0.5
+
+
+@pytest.mark.parametrize("which", ["all", "one"])
+@pytest.mark.parametrize(("sigmas", "wild"), [(100, 100), (100, 1e5), (1e4, 1e3)])
+@pytest.mark.parametrize("options", [{}, ROBUST], ids=["plain", "robust"])
+def test_a_first_alignment_with_wild_outliers(which, sigmas, wild, options):
+    toy = far_off(which, sigmas).with_outliers(0.005, wild)
+    result = toy.solve(("auto",), **options)
+    assert result.code <= 1
+    assert toy.true_minimum(*((4, 1) if options else (1, 50))).distance(result.values) < 1
+
+
+@pytest.mark.parametrize("options", [{}, ROBUST], ids=["plain", "robust"])
+def test_a_module_of_noise_does_not_spoil_the_others(options):
+    toy = stack(25, 6, 12)
+    noisy = toy.lab[:, 2, 1] == module_label(2, 5)
+    toy.y[noisy, 2] += np.random.default_rng(1).normal(0, 1000 * SIGMA, noisy.sum())
+    result, others = toy.solve(("auto",), entries=(25, 10), **options), toy.labels // 100_000 == 5
+    assert result.code > 0 and str(module_label(2, 5)) in said(result)
+    assert np.abs((result.values - toy.vector(toy.truth))[others] / toy.answer.errors[others]).max() < 5
+
+
+@pytest.mark.parametrize(("spare", "solver"), [(0, "inversion"), (-1, "sparseMINRES")])
+def test_auto_chooses_by_size(tmp_path, monkeypatch, spare, solver):
+    toy = sample("small")
+    monkeypatch.setattr(auto, "MOST_INVERTED", int(toy.free.sum()) + spare)
+    result = toy.solve(("auto",), jsonresult=True)
+    assert written(result, tmp_path)[0]["solver"] == solver
+    assert toy.answer.distance(result.values) < 1e-3
+    np.testing.assert_allclose(result.errors, toy.answer.errors, rtol=1e-6)
+
+
+def test_auto_estimates_the_errors_if_inversion_does_not_fit_in_memory(tmp_path, monkeypatch):
+    toy, room = sample("large"), loop2.MatrixPlanner.room_beside
+    monkeypatch.setattr(loop2.MatrixPlanner, "room_beside", lambda *given: room(*given) - loop2.memory_limit())
+    result = toy.solve(("auto",), jsonresult=True)
+    document, log = written(result, tmp_path)
+    assert document["solver"] == "sparseMINRES" and document["errors_are_estimates"] and "fit in memory" in log
+    assert toy.answer.distance(result.values) < 0.1
+    assert rms(result.errors[toy.free] / toy.answer.errors[toy.free] - 1) < 0.07
+
+
+@pytest.mark.parametrize("method", ["inversion", "fullLAPACK", "sparsePARDISO"])
+@pytest.mark.parametrize("iterations", [2, 4])
+def test_matiter_builds_the_matrix_with_one_set_of_weights(method, iterations):
+    options = {"outlierdownweighting": iterations, "LAPACKwitherrors": True}
+    before = DIRTY.solve((method, 2, 0.0), matiter=2, **options)
+    result = DIRTY.solve((method, 3, 0.0), matiter=3, **options)
+    np.testing.assert_allclose(result.errors, DIRTY.step(before.values, iterations, 50).errors, rtol=1e-6)
+
+
+def test_on_dask_workers(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    toy = far_off("one", 300).with_outliers(0.02, 8)
+    files = [toy[part::3].write(tmp_path / f"{part}.bin") for part in range(3)]
+    toy[::3].solve("none", saveequations=tmp_path / "a.sums", hugecut=False)
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **addresses
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        for method, sources in ("auto", files), ("sparseMINRES", [*files, tmp_path / "a.sums"]):
+            options = {"trueminimum": True, "outlierdownweighting": 4, "hugecut": 50 if method == "auto" else 1e6}
+            local = toy.solve(method, sources, saveequations=tmp_path / "local.sums", **options)
+            remote = toy.solve(method, sources, client=client, saveequations=tmp_path / "remote.sums", **options)
+            assert (np.abs(remote.values - local.values) <= 0.01 * toy.answer.errors).all()
+            assert (remote.code, remote.ndf, remote.rejects) == (local.code, local.ndf, local.rejects)
+            again = (toy.solve(source=tmp_path / f"{name}.sums").errors for name in ("local", "remote"))
+            np.testing.assert_allclose(*again, rtol=1e-3)

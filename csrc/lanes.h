@@ -25,6 +25,7 @@ typedef struct {
     double *q, *diagonal, *scratch;               /* per local parameter; the diagonal is that of Gamma */
     int32_t *column;                              /* per local parameter, one lane only */
     double failed[LANES];   /* row, from 1, of the first pivot that was too small; else 0 */
+    double plain[LANES];    /* sum z^2 of the least-squares fit */
     double chi2[LANES];     /* S: by the function of the last local iteration */
     double huber[LANES];    /* S': what an accepted record adds to F */
     double fraction[LANES]; /* down-weight fraction, or an upper bound of it */

@@ -252,6 +252,13 @@ static void NAME(fit)(const Pack *pack, int kind, Lanes *work)
         EACH AT(work->failed, 0)[v] = splat(0.0);
     NAME(normal_equations)(pack, kind, work);
     NAME(solve)(pack, work);
+    if (kind == LEAST_SQUARES)
+        EACH {
+            vec squares = splat(0.0);
+            for (int e = 0; e < pack->equations; e++)
+                squares += AT(work->z, e)[v] * AT(work->z, e)[v];
+            AT(work->plain, 0)[v] = squares;
+        }
 }
 
 /* K^2 sum ln(1 + z^2/K^2), as the logarithm of a product that is emptied before it can overflow */

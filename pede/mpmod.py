@@ -75,6 +75,7 @@ class ParameterLines:
     labels: Indices = empty(np.int32)
     values: Floats = empty(np.float64)
     presigmas: Floats = empty(np.float64)
+    listed: Indices = empty(np.int32)  # also those with nothing but zeros
 
 
 @dataclass

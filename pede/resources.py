@@ -165,7 +165,8 @@ class BlasThreads:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
+        self._users = self._modules = 0
+        self._libraries: list[Any] = []
         self._original: dict[str, tuple[Any, int]] = {}
 
     def in_child(self) -> None:
@@ -183,8 +184,10 @@ class BlasThreads:
         from threadpoolctl import ThreadpoolController
 
         with self._lock:
-            libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-            before = [(library, library.num_threads) for library in libraries]
+            if self._modules != len(sys.modules):  # the search takes milliseconds, and only an import brings a library
+                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+                self._modules = len(sys.modules)
+            before = [(library, library.num_threads) for library in self._libraries]
             for library, count in before:
                 self._original.setdefault(library.filepath, (library, count))
                 library.set_num_threads(threads)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
-import pytest
 from scipy import linalg
 
 import pede
@@ -18,11 +17,6 @@ MINRES = ["sparseMINRES", "fullMINRES", "sparseMINRES-QLP", "fullMINRES-QLP"]
 APPROXIMATE = ["lbfgs", "HIP", "bandcholesky"]
 EVERY_METHOD = [*DIRECT, *MINRES, *APPROXIMATE, "auto"]
 EACH_KIND = ["inversion", "diagonalization", "sparsePARDISO", "sparseMINRES", "lbfgs", "auto"]
-
-
-def failing(reason, *values):
-    """A case of `parametrize` that shows a fault of the package."""
-    return pytest.param(*values, marks=pytest.mark.xfail(strict=True, reason=reason))
 
 
 def converging(method):

@@ -49,7 +49,8 @@ class Constraints:
         kept, parts, transforms, count = [np.zeros(0, np.int64)], [], [], 0
         whiteners: list[Piece] = []
         for members in bundles_of(rows.linked_groups()):
-            own, basis = independent_basis(unit.take(members), partial(written_precisions, rows.take(members)))
+            taken = unit.take(members)
+            own, basis = independent_basis(taken, partial(written_precisions, rows.take(members), taken))
             kept.append(members[own])
             parts.append(basis.rows)
             transform, numbers = basis.transform, np.arange(count, count + len(own))

@@ -116,22 +116,34 @@ def independent_basis(rows: Rows, precisions: Callable[[], Floats]) -> tuple[Cou
     return kept, Basis(basis.take(places), transform.take(places), root.factor)
 
 
-def written_precisions(rows: Rows) -> Floats:
-    """How far rounding to decimal text, or to float32, may have moved each row, over its length.
+def written_precisions(rows: Rows, unit: Rows) -> Floats:
+    """How far rounding to decimal text, or to float32, may have moved each of the `unit` rows, which are `rows` scaled.
 
     Rows that depend on each other only up to their last written digit would otherwise impose that noise as a
-    constraint. Whole numbers and those of up to five digits count as exact; the others have the digits of the longest
-    in their group.
+    constraint. A linked group is taken to be written in one format: with its most digits, as by %g, or down to its
+    finest decimal place, as by %f. Whole numbers count as exact, and so do those of up to five digits, unless they are
+    small ones that end at that place.
     """
     sizes, firsts, groups = np.abs(rows.factors), rows.starts[:-1], rows.linked_groups()
+
+    def of_group(combine: np.ufunc, values: Floats) -> Floats:
+        by_row, found = combine.reduceat(values, firsts), np.zeros(len(rows))
+        found[groups] = by_row
+        combine.at(found, groups, by_row)
+        return np.asarray(found[groups][rows.row_of])
+
     with np.errstate(all="ignore"):
-        mantissas = sizes / 10.0 ** np.floor(np.log10(sizes))
-        single = sizes == sizes.astype(np.float32)
-    digits = np.full(len(sizes), 17)
+        leading = np.nan_to_num(np.floor(np.log10(sizes)), neginf=0.0)
+        mantissas, single = sizes / 10.0**leading, sizes == sizes.astype(np.float32)
+    digits = np.full(len(sizes), 17.0)
     for count in range(12, 0, -1):
         shifted = mantissas * 10.0 ** (count - 1)
         digits[np.abs(shifted - np.rint(shifted)) <= 1e-15 * shifted] = count
-    exact = np.logical_and.reduceat((digits <= 5) | (sizes == np.rint(sizes)), firsts)
-    longest = np.zeros(len(rows), np.int64)
-    np.maximum.at(longest, groups, np.maximum.reduceat(np.where(single, np.minimum(digits, 7), digits), firsts))
-    return np.where(exact, 0.0, np.minimum(0.5 * 10.0 ** (1 - longest[groups]), 3e-7))
+    longest, places = of_group(np.maximum, digits), leading + 1 - digits
+    finest = of_group(np.minimum, places)
+    shares = 0.5 * 10.0 ** np.maximum(leading + 1 - longest, finest) / np.where(sizes > 0, sizes, np.inf)
+    shares[(longest > 9) & (of_group(np.minimum, 1.0 * single) > 0)] = 2.0**-24
+    exact = (sizes == np.rint(sizes)) | ((digits <= 5) & ((places > finest) | (longest <= 5)))
+    return np.where(
+        np.logical_and.reduceat(exact, firsts), 0.0, np.sqrt(np.add.reduceat((shares * unit.factors) ** 2, firsts))
+    )

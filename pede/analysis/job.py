@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import Any
 
 from ..events import Listener
@@ -18,12 +19,10 @@ def run_job(settings: Settings, listener: Listener | None = None, client: Any = 
     path = settings.equations_file
     if path is not None and (path.is_dir() or not os.access(path.parent, os.W_OK)):  # better now than after the fit
         raise cannot_write(path, "it is a folder" if path.is_dir() else "its folder is missing or read-only")
-    if (
-        path is not None
-        and path.exists()
-        and any(not file.equations and file.source == path.absolute() for file in settings.files)
-    ):
-        raise cannot_write(path, "it is a Mille file of this job")
+    if path is not None and path.exists():
+        inputs = [file.source for file in settings.files if isinstance(file.source, Path) and not file.equations]
+        if any(each.exists() and each.samefile(path) for each in [*inputs, *map(Path, settings.text_files)]):
+            raise cannot_write(path, "it is a Mille or steering file of this job")
     return run_fit(settings, listener, client, answer)
 
 

@@ -35,6 +35,7 @@ def weak_modes(solver: WholeSolver, parameters: Parameters, count: int) -> WeakM
         found, converged = find_modes(solver, count, TOLERANCE, problem.settings.max_steps)
     if not converged:
         problem.report.warn("The weak modes have not converged, so their strengths are too high. Raise `mresmaxsteps`.")
+    count = max(min(count, len(problem.labels) - len(problem.constraints) - solver.rank_defect), 0)
     strengths = found.strengths[:count]
     vectors, factors = np.zeros((2, len(strengths), len(variable)))
     vectors[:, variable] = problem.constraints.project(found.modes.vectors[:, :count] / np.sqrt(np.abs(strengths))).T

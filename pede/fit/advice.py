@@ -10,7 +10,6 @@ from ..store.cuts import chi2_limit
 LOW_RATIO, HIGH_RATIO = 0.895, 1.105  # the Fortran's range of a good chi2/ndf
 CORE_TOLERANCE = 0.15  # outliers that look like good records raise the typical chi2/ndf by up to this
 NOISE_RATIO = 2.0  # and up to this if about half of the records have one
-HUBER_EXPECTATION, CAUCHY_EXPECTATION = 0.9326, 0.82  # of chi2/ndf for Gaussian errors
 FAR_OFF = (
     "If the start values are far off, use `method auto`, which opens the cuts, or `chisqcut 0 30`, which does not "
     "cut in the first loop."
@@ -25,18 +24,16 @@ NO_FREEDOM = "A record needs more measurements than local parameters."
 FEW_ENTRIES = "Their records were rejected or skipped: check those, or fix these parameters."
 
 
-def typical_ratio(
-    quantile: Callable[[float], float], share_below: Callable[[float], float], ndf: float, local_iterations: int
-) -> float:
+def typical_ratio(quantile: Callable[[float], float], share_below: Callable[[float], float], ndf: float) -> float:
     """The chi2/ndf that the median record stands for, among those within three σ of that.
 
-    The two functions, each the inverse of the other, give the distribution of the records' chi2/ndf.
+    The two functions, each the inverse of the other, give the distribution of the records' chi2/ndf in least squares.
     """
     share = 1.0
     for _ in range(4):
         ratio = quantile(share / 2) / (1 - 2 / (9 * ndf)) ** 3  # from the median of chi2 to its mean
         share = share_below(ratio * chi2_limit(round(ndf)) / ndf)
-    return ratio / (1.0 if local_iterations < 2 else HUBER_EXPECTATION if local_iterations < 4 else CAUCHY_EXPECTATION)
+    return ratio
 
 
 def is_off(ratio: float) -> bool:
@@ -57,7 +54,7 @@ def scaling(ratio: float, scales: Sequence[float]) -> str:
 def or_noise(typical: float) -> str:
     """The median cannot tell wrong sigmas from noise hits that half of the records have."""
     pulls = " But if the core of the pulls has a width of 1, the cause is noise hits in most records."
-    return pulls * (1 < typical < NOISE_RATIO)
+    return pulls if 1 < typical < NOISE_RATIO else ""
 
 
 def on_ratio(ratio: float, typical: float | None, scales: Sequence[float], robust: bool) -> str:
@@ -65,9 +62,7 @@ def on_ratio(ratio: float, typical: float | None, scales: Sequence[float], robus
     if blames_outliers(ratio, typical):
         remedy = "Look for noise hits" if robust else "Use `chisqcut 30 6` and `outlierdownweighting 4`"
         return f"A typical record has {typical:.2f}, so the cause is outliers, not the sigmas. {remedy}."
-    best = typical if typical and not 0.9 < typical / (ratio or 1) < 1.1 and ratio > 1 and not robust else ratio
-    if robust and typical and ratio > 1:
-        best = min(ratio, 1.1 * typical) if typical < ratio else typical
+    best = typical if typical and ratio > 1 and (robust or not 0.9 < typical / ratio < 1.1) else ratio
     return f"If the model is right, {scaling(best, scales)} brings it to 1.{or_noise(best)}" if best > 0 else ""
 
 

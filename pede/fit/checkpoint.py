@@ -23,7 +23,7 @@ from ..algebra.matrix import Matrix
 from ..events import Reporter
 from ..mpdef import Code, PedeError
 from ..mphistab import Histogram, Plot
-from ..mpmod import FileSummary, IterationRow, LoopTotals, Monitor, Parameters, Settings, State, TraceRequest
+from ..mpmod import METHODS, FileSummary, IterationRow, LoopTotals, Monitor, Parameters, Settings, State, TraceRequest
 from ..solvers import solver_class
 from ..solvers.protocol import SOLVER_SETTINGS
 from ..steering.keywords import keyword_of
@@ -73,7 +73,8 @@ def identity(settings: Settings, state: State) -> dict[str, Any]:
         found[f"binary file {number}"] = (summary.records, summary.checksum, file.weight)
     if settings.fixed_ranges or settings.fix_unlisted or settings.fixed_labels is not None or settings.earlier:
         found["the start values or the fixed parameters"] = digest(state.parameters.start, state.parameters.status)
-    if settings.true_minimum and (settings.ilperr or settings.error_samples):  # they have the matrix built again
+    asks_errors = (settings.ilperr or settings.error_samples) and settings.method.storage != "auto"
+    if settings.true_minimum and asks_errors:  # they have the matrix built again
         found["the errors that are asked for"] = True
     defaults = Settings()
     for field in fields(Settings):
@@ -86,9 +87,10 @@ def identity(settings: Settings, state: State) -> dict[str, Any]:
 
 def settings_without_effect(settings: Settings) -> set[str]:
     """Those that this job's other settings make idle."""
-    solver = None if settings.method.storage == "auto" else solver_class(settings.method)
+    solver = solver_class(METHODS["sparseMINRES"] if settings.method.storage == "auto" else settings.method)
     return {
-        *(() if solver is None else SOLVER_SETTINGS - solver.own_settings),
+        *(SOLVER_SETTINGS - solver.own_settings),
+        *(("iforce",) if settings.true_minimum or not solver.defect_ends_run else ()),
         *(() if settings.method.storage in ("sparse", "auto") else ("mreqpe",)),
         *(() if settings.lhuber else ("dwcut",)),
         *(() if len(settings.constraints) else ("iskpec", "irslvrc", "nofeas")),
@@ -163,6 +165,8 @@ class Checkpoint(NoCheckpoint):
                 f"it has format version {content['version']}, and this pede reads up to {FORMAT_VERSION}"
             )
         stored, unused = content["identity"], {f"{SETTING}{name}" for name in FREE_SETTINGS | self.without_effect}
+        if max(each.get(f"{SETTING}matrit", 0) for each in (stored, self.identity)) <= 1:  # the first always has one
+            unused.add(f"{SETTING}matrit")
         names = [name for name in {**self.identity, **stored} if name not in unused]
         if changed := [as_typed(name) for name in names if stored.get(name) != self.identity.get(name)]:
             raise self._refusal(

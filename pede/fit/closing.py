@@ -13,7 +13,7 @@ from ..algebra.inverse import unit_rows
 from ..algebra.noise import gaussian
 from ..algebra.sizes import SIDES
 from ..algebra.subspace import weakest_modes
-from ..mpdef import Floats
+from ..mpdef import Counts, Floats
 from ..mpmod import Distance
 from ..resources import memory_limit
 from ..solvers.approximate import Approximate
@@ -27,6 +27,7 @@ from .xloopn import Iteration
 FAR = 1.0  # σ, from which a fit is warned of
 SHORT = 0.5  # σ, from which a method has stopped short of its own minimum
 SLACK = 0.05  # of the squares of the distance and of the errors, for a solver that iterates
+HUBER_SLOPE, CAUCHY_SLOPE = 0.82, 0.70  # s, the mean slope of z·ω(z) over Gaussian z
 # A direction is nearly free below the first strength, or below the second if it makes an error INFLATED times that of
 # the parameter alone. The weakest modes of the benchmark detectors, which only cosmic tracks hold, are above 1e-6.
 NEARLY_FREE, WEAK, INFLATED = 1e-9, 1e-6, 1000.0
@@ -63,33 +64,50 @@ def check_distance(iteration: Iteration, solver: WholeSolver | None) -> None:
     if solver is None:
         state.distance = own = distance_without_matrix(iteration, gradient)
     else:
-        state.distance = own = distance_of(iteration, solver, gradient)
+        own, way = distance_of(iteration, solver, gradient)
+        if final.local_iterations > 1 and SHORT < own.sigmas < FAR:  # too close to call by a mean curvature
+            further = loops.aside("closing check", final, shift=way).gradient[iteration.variable]
+            own = distance_of(iteration, solver, gradient + further)[0]
+        state.distance = own
         if not iteration.solver.is_whole and own.sigmas > SHORT and not iteration.settings.true_minimum:
             # On the Fortran's path the method is after another point
-            own = distance_of(iteration, solver, iteration.at.gradient)
+            own = distance_of(iteration, solver, iteration.at.gradient)[0]
     judge_distance(iteration, state.distance, own)
 
 
-def distance_of(iteration: Iteration, solver: WholeSolver, gradient: Floats) -> Distance:
+def distance_of(iteration: Iteration, solver: WholeSolver, gradient: Floats) -> tuple[Distance, Floats]:
+    """And the step there.
+
+    Under down-weighting the records' part of C is too stiff, by 1/s. With the priors' part P and d = V g, the step is
+    d + (1/s − 1) V (C − P) d. That is right wherever one of the two parts prevails.
+    """
     force, errors = iteration.constraints.project_force(gradient), iteration.state.parameters.errors
     way = solver.responses(force[:, None], SLACK)[:, 0]
-    chi2 = abs(float(way @ force))
-    if errors is not None:
-        candidates, variances = np.arange(len(way)), errors[iteration.variable] ** 2
-    elif chi2 <= SHORT**2:
-        return Distance(math.sqrt(chi2), 0, chi2)  # by Cauchy and Schwarz
-    else:
-        rough = solver.rough_variances()
-        # Without errors: the largest shifts find a weak mode, and the largest shares of chi2 a single module
-        ranks = [way**2 * solver.weights(), np.abs(way * force)] if rough is None else [way**2 / rough]
-        best = np.column_stack([np.argsort(-np.nan_to_num(rank, posinf=0.0), kind="stable") for rank in ranks]).ravel()
-        candidates = np.array(list(dict.fromkeys(best[: 4 * SIDES if rough is None else SIDES].tolist())))
-        variances = solver.responses(unit_rows(candidates, len(way)).T, SLACK)[candidates].diagonal()
+    passes = iteration.settings.lhuber
+    gain = 1 / (1.0 if passes < 2 else HUBER_SLOPE if passes < 4 else CAUCHY_SLOPE) - 1
+    forces, chi2 = iteration.loops.priors.times(gain * way)[:, None], abs(float(way @ force))
+    if errors is None and chi2 * (1 + gain) ** 2 <= SHORT**2:  # by Cauchy and Schwarz
+        return Distance(math.sqrt(chi2) * (1 + gain), 0, chi2 * (1 + gain)), way
+    candidates = np.arange(len(way)) if errors is not None else likely_worst(solver, way, force)
+    if errors is None:
+        forces = np.hstack([forces, unit_rows(candidates, len(way)).T])
+    answers = solver.responses(forces, SLACK) if forces.any() else forces
+    variances = answers[candidates, 1:].diagonal() if errors is None else errors[iteration.variable] ** 2
+    way = (1 + gain) * way - answers[:, 0]
     # What the constraints determine has neither an error nor a way to go
-    sigmas = np.abs(way[candidates]) / np.sqrt(
-        np.where(variances * solver.gross[candidates] > 1e-12, variances, np.inf)
-    )
-    return Distance(float(sigmas.max()), int(solver.problem.labels[candidates[sigmas.argmax()]]), chi2)
+    variances = np.where(variances * solver.gross[candidates] > 1e-12, variances, np.inf)
+    sigmas = np.abs(way[candidates]) / np.sqrt(variances)
+    label = int(solver.problem.labels[candidates[sigmas.argmax()]])
+    return Distance(float(sigmas.max()), label, abs(float(way @ force))), way
+
+
+def likely_worst(solver: WholeSolver, way: Floats, force: Floats) -> Counts:
+    """Without errors: the largest shifts find a weak mode, and the largest shares of chi2 a single module."""
+    rough, ranks = solver.rough_variances(), [way**2 * solver.weights(), np.abs(way * force)]
+    if rough is not None:
+        ranks = [way**2 / rough, *ranks]
+    best = np.column_stack([np.argsort(-np.nan_to_num(rank, posinf=0.0), kind="stable") for rank in ranks]).ravel()
+    return np.array(list(dict.fromkeys(best[: 12 * SIDES].tolist()))[: (4 if rough is None else 1) * SIDES - 1])
 
 
 def distance_without_matrix(iteration: Iteration, gradient: Floats) -> Distance:
@@ -135,6 +153,8 @@ def judge_distance(iteration: Iteration, distance: Distance, own: Distance) -> N
             f"the values are off by {off(own)}, and chi2 can still fall by {rough(own.chi2)}. Allow more iterations "
             "and a lower limit on the `method` line, or use `method auto`."
         )
+    elif distance.sigmas > FAR and settings.true_minimum and state.subito:
+        warn(f"One step does not reach the true minimum: the values are off by {off(distance)}. Run without `subito`.")
     elif short and settings.true_minimum:
         warn(
             f"The fit stopped short of the true minimum, by {off(own)}. Lower the limit on the `method` line, or allow "

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .loopn import LoopMemory
 
 CAUSES = ("with a rank deficit or NaN", "with ndf = 0", "by the huge cut", "by the chi2 or down-weight cut")
+HUBER_EXPECTATION = 0.9326  # of chi2/ndf for Gaussian errors
 
 
 def set_ratio(settings: Settings, state: State, last: LoopTotals) -> None:
@@ -28,7 +29,7 @@ def set_ratio(settings: Settings, state: State, last: LoopTotals) -> None:
     freedom = last.ndfsum - state.nfgb
     state.ratio = last.fvalue * last.ndfsum / last.sumndf / freedom if freedom and last.sumndf else 0.0
     if settings.lhuber and max(state.nloopn, last.local_iterations) > 1:
-        state.corrected_ratio = single(single(state.ratio) / single(advice.HUBER_EXPECTATION))
+        state.corrected_ratio = single(single(state.ratio) / single(HUBER_EXPECTATION))
 
 
 def final_ratio(state: State) -> float:
@@ -56,7 +57,7 @@ def end_code(settings: Settings, state: State) -> Code:
     return Code.NORMAL
 
 
-def typical_ratio(sums: LoopSums, local_iterations: int) -> float | None:
+def typical_ratio(sums: LoopSums) -> float | None:
     spectrum, by_file = sums.chi2_spectrum, sums.by_file
     if not spectrum.any():
         return None
@@ -66,7 +67,6 @@ def typical_ratio(sums: LoopSums, local_iterations: int) -> float | None:
         lambda share: chi2_quantile(spectrum, share),
         lambda ratio: spectrum[spectrum_centres() <= ratio].sum() / spectrum.sum(),
         ndf,
-        local_iterations,
     )
 
 
@@ -145,7 +145,8 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
         report.warn(f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
     if many_rejects(settings, state):
         typical = ratio if last.typical_ratio is None else last.typical_ratio
-        if not last.nrejec[Fate.HUGE :].any() or state.subito or state.misread or settings.method.storage == "none":
+        explained = state.subito or state.misread or ratio_is_off(state)  # by another warning
+        if explained or not last.nrejec[Fate.HUGE :].any() or settings.method.storage == "none":
             remedy = ""
         else:
             remedy = f" {advice.on_rejects(typical, settings.dscerr)}"

@@ -108,7 +108,7 @@ def start_values(settings: Settings, labels: Indices, report: Reporter) -> tuple
     """And the presigmas, with -1 for all that the steering fixes."""
     given, earlier = settings.parameters, settings.earlier
     start, presigmas = (values_at(labels, given.labels, column) for column in (given.values, given.presigmas))
-    listed, fixed = is_among(labels, given.labels), np.zeros(len(labels), bool)
+    listed, fixed = is_among(labels, given.listed), np.zeros(len(labels), bool)
     if earlier is not None:
         known = is_among(labels, earlier.labels)
         start[known], presigmas[known] = (

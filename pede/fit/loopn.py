@@ -213,7 +213,7 @@ class DataLoops:
             accepted=by_file["accepted"],
             accepted_chi2=by_file["accepted_chi2"],
             accepted_ndf=by_file["accepted_ndf"],
-            typical_ratio=diagnoses.typical_ratio(sums, cuts.local_iterations),
+            typical_ratio=diagnoses.typical_ratio(sums),
             local_iterations=cuts.local_iterations,
             chicut=cuts.chicut,
             failed_fits=(not_finite, int(sums.deficits.sum()) - not_finite - ill, ill),

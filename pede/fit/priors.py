@@ -31,6 +31,10 @@ class Priors:
         """Their share of uᵀC u, for each column u."""
         return np.asarray(self.presigma_weights @ directions**2 + self.weights @ self.rows.times(directions) ** 2)
 
+    def times(self, step: Floats) -> Floats:
+        """Their share of C d."""
+        return self.presigma_weights * step + self.rows.transposed_times(self.weights * self.rows.times(step))
+
     def add_to_sums(self, values: Floats, totals: LoopTotals) -> Floats:
         """F += w r² for each measurement and W p² under regularisation. Returns their share of g: w r a − W p."""
         residuals = self.measured - self.all_rows.times(values)

@@ -88,7 +88,9 @@ def method_lines(settings: Settings, state: State) -> list[str]:
         "",
         " Solution method and matrix-storage mode:",
         f"      METSOL = {method.metsol}:  {method.name}",
-        f"                   with{i(settings.mitera, 12)}  iterations",
+        "                   until it converges"
+        if settings.true_minimum
+        else f"                   with{i(settings.mitera, 12)}  iterations",
         f"      MATSTO = {method.matsto}:  {method.storage}",
         f" Convergence assumed, if expected dF <{e(settings.decrease_limit, 12, 4)}",
         f" Number of threads for processing: {i(state.threads, 12)}",

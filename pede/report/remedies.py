@@ -76,8 +76,7 @@ def typical_ratio(run: Run) -> float | None:
     ndf = next((each.mean for each in run.histograms(5)), math.nan)
     if not (1 <= ndf < 1e6 and math.isfinite(median)):
         return median
-    local_iterations = run.log.local_iterations if chi2.version else 1
-    return advice.typical_ratio(partial(quantile, chi2), partial(share_below, chi2), ndf, local_iterations)
+    return advice.typical_ratio(partial(quantile, chi2), partial(share_below, chi2), ndf)
 
 
 def too_many_rejects(run: Run) -> str:

@@ -11,10 +11,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.matrix import Matrix, SparseMatrix
+from ..algebra.sparserows import Rows
 from ..dbandmatrix import vabdec, vabslv
 from ..mpdalc import expand, offsets
 from ..mpdef import Code, Counts, Floats, PedeError
 from .approximate import Approximate
+from .modes import report_free_rows
 from .preconditioner import unit_rows
 from .protocol import Problem
 
@@ -58,6 +60,9 @@ class BandCholesky(Approximate):
         bordered[self.ilptr[size + rows.row_of] - (size + rows.row_of - rows.columns)] = rows.factors
         self.factors = vabdec(bordered, self.ilptr)
         self.touched = (self.diagonal != 0) | (np.bincount(rows.columns, minlength=size) > 0)  # others stay put
+        idle = np.flatnonzero(~self.touched)
+        self.rank_defect = len(idle)
+        report_free_rows(self.problem, Rows(np.arange(len(idle) + 1), idle, np.ones(len(idle)), size))
 
     def release(self) -> None:
         self.factors = np.zeros(0)

@@ -26,6 +26,8 @@ class Part:
 
 
 class DenseSolver(WholeSolver):
+    directions_wanted = DIRECTIONS_SHOWN  # of the free ones
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.parts: list[Part] = []
@@ -92,7 +94,8 @@ class DenseSolver(WholeSolver):
         runs = [(max(bundle.start, low), min(bundle.stop, high)) for bundle in constraints.bundles]
         bundles = [slice(first - low, stop - low) for first, stop in runs if first < stop]
         weights, rounding = self.weights()[start:end], FREE * self.gross[start:end]
-        block = DenseBlock(triangle, shifted, bundles, weights, rounding, self._progress("factorization", start))
+        progress = self._progress("factorization", start)
+        block = DenseBlock(triangle, shifted, bundles, weights, rounding, self.directions_wanted, progress)
         return Part(slice(start, end), slice(low, high), block)
 
     def _free_directions(self) -> Floats:

@@ -22,7 +22,6 @@ from ..algebra.matrix import DenseMatrix, Triangle, own_rows
 from ..algebra.sparserows import Rows
 from ..mpdef import Counts, Floats
 from .constraintrows import rows_of_b
-from .modes import DIRECTIONS_SHOWN
 
 CANCELLED = 1e-4  # a variance below this share of Gᵢᵢ is computed again, without the subtraction
 DETERMINED = 1e-12  # a unit vector this close to the span of the constraints lies in it
@@ -38,6 +37,7 @@ class DenseBlock:
         bundles: list[slice],
         weights: Floats,
         rounding: Floats,
+        directions_wanted: int,
         progress: Progress,
     ) -> None:
         self.size = triangle.size
@@ -46,7 +46,7 @@ class DenseBlock:
         self.bundles = [rows_of_b(constraints, rows, self.weights) for rows in bundles]
         for bundle in self.bundles:
             bundle.add_square(triangle.panels)
-        self.inverse = Inverse(triangle.panels, rounding, DIRECTIONS_SHOWN, progress)
+        self.inverse = Inverse(triangle.panels, rounding, directions_wanted, progress)
         if self.bundles:
             self.response = np.zeros((len(constraints), self.size))  # H
             for bundle in self.bundles:

@@ -2,16 +2,22 @@
 
 A mode u with eigenvalue λ has the error 1/√λ, so a shift x has the significance |uᵀx|√λ along it. The step
 comes from the factorisation of the other dense methods, which unlike the eigenvalues does not lose digits
-to the units of the parameters. Free and suppressed modes are then projected out of it.
+to the units of the parameters. The free directions of that factorisation, and suppressed modes, are then projected
+out of it.
 """
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.matrix import DenseMatrix, Matrix
+from ..algebra.blas import pieces
+from ..algebra.constraints import Constraints
+from ..algebra.inverse import unit_rows
+from ..algebra.matrix import TILE, DenseMatrix, Matrix
+from ..algebra.sparserows import Rows
 from ..algebra.subspace import Span
 from ..mpdef import Floats, Indices
 from ..mpmod import Modes
@@ -65,9 +71,11 @@ def lists_multipliers(problem: Problem) -> bool:
 
 class Diagonalization(DenseSolver):
     in_blocks = False
+    directions_wanted = sys.maxsize
     own_settings = frozenset({"min_significance"})
     spectrum: Spectrum  # of ZᵀC Z, with its vectors over the parameters
     bordered: Spectrum | None  # of [[C, Aᵀ], [A, 0]], only to be listed
+    across: Constraints  # a step has no part along a free direction
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -85,7 +93,7 @@ class Diagonalization(DenseSolver):
         super().release()
         self.spectrum, self.bordered = Spectrum(np.zeros(0), np.zeros((0, 0))), None
         self.modes: Modes | None = None
-        self.dropped = np.zeros(0, bool)
+        self.suppressed = np.zeros(0, bool)
 
     def _factor(self, matrix: Matrix) -> None:
         assert isinstance(matrix, DenseMatrix)
@@ -105,21 +113,24 @@ class Diagonalization(DenseSolver):
         else:
             self.spectrum = Spectrum.of(triangle.to_array(), threads)
         super()._factor(matrix)
-        self.dropped = np.arange(len(self.spectrum.values)) < self.rank_defect
+        free = Rows.from_dense(self.parts[0].block.inverse.directions)
+        self.across = Constraints(free, np.zeros(len(free)))
+        self.suppressed = np.zeros(len(self.spectrum.values), bool)
 
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
-        step, spectrum = super().solve(gradient, discrepancy, values).correction, self.spectrum
+        step = self.across.project(super().solve(gradient, discrepancy, values).correction)
+        spectrum = self.spectrum
         parameters, least = self.problem.report.state.parameters, self.problem.settings.min_significance
         free = np.arange(len(spectrum.values)) < self.rank_defect
         # Judge the whole shift from the start values: a mode that has been fitted has no further step
         shifted, along = spectrum.vectors @ (values - parameters.start[parameters.variable]), spectrum.vectors @ step
         significances = np.where(free, 0.0, np.abs(shifted + along) * spectrum.roots())
         taken = 2 * np.abs(shifted) * spectrum.roots() >= least  # by an earlier step; a near miss now does not undo it
-        self.dropped = free | ((significances < least) & ~taken)
+        self.suppressed = (significances < least) & ~taken & ~free
         if self.modes is None:
             missing = self.problem.constraints.given.times(self.problem.constraints.shortest_step(discrepancy))
             self.modes = self._listing(significances, np.concatenate([gradient, missing]))
-        return Step(step - np.where(self.dropped, along, 0.0) @ spectrum.vectors)
+        return Step(step - np.where(self.suppressed, along, 0.0) @ spectrum.vectors)
 
     def _listing(self, significances: Floats, right_side: Floats) -> Modes:
         bordered, labels = self.bordered, self.problem.labels
@@ -136,26 +147,32 @@ class Diagonalization(DenseSolver):
     def finish(self) -> Floats:
         report, vectors = self.problem.report, self.spectrum.vectors
         report.state.modes = self.modes
-        if suppressed := np.count_nonzero(self.dropped[self.rank_defect :]):
+        if suppressed := np.count_nonzero(self.suppressed):
             report.note(
-                f"`suppressmodes` left out {counted(int(suppressed), 'mode')} of {len(self.dropped)}, with a "
+                f"`suppressmodes` left out {counted(int(suppressed), 'mode')} of {len(self.suppressed)}, with a "
                 f"significance below {self.problem.settings.min_significance:g}. The errors do not include them."
             )
-        if not self.dropped.any():
+            return np.asarray(np.einsum("i,ij,ij->j", self._mode_variances(), vectors, vectors))
+        if not len(self.across):
             return self.variances()
-        return np.asarray(np.einsum("i,ij,ij->j", self._mode_variances(), vectors, vectors))
+        size = len(self.diagonal)
+        units = (unit_rows(np.arange(size)[part], size).T for part in pieces(size, TILE))
+        return np.concatenate([np.einsum("ij,ij->j", each, self.responses(each)) for each in units])
 
     def covariance(self, indices: Indices) -> Floats:
-        if not self.dropped.any():
+        if self.suppressed.any():
+            columns = self.spectrum.vectors[:, indices]
+            return np.asarray(columns.T * self._mode_variances() @ columns)
+        if not len(self.across):
             return super().covariance(indices)
-        columns = self.spectrum.vectors[:, indices]
-        return np.asarray(columns.T * self._mode_variances() @ columns)
+        block = self.responses(unit_rows(indices, len(self.diagonal)).T)[indices]
+        return np.asarray((block + block.T) / 2)
 
     def responses(self, forces: Floats, slack: float = 0.0) -> Floats:
-        """Without the dropped modes, as the step is."""
-        dropped = self.spectrum.vectors[self.dropped]
-        steps = super().responses(forces - dropped.T @ (dropped @ forces))
-        return np.asarray(steps - dropped.T @ (dropped @ steps))
+        """Without the free and the suppressed modes, as the step is."""
+        modes = self.spectrum.vectors[self.suppressed]
+        steps = super().responses(self.across.project_force(forces - modes.T @ (modes @ forces)))
+        return self.across.project(steps - modes.T @ (modes @ steps))
 
     def improve(self, forces: Floats) -> Span:
         """Suppressed modes are weak modes all the same."""
@@ -164,4 +181,7 @@ class Diagonalization(DenseSolver):
 
     def _mode_variances(self) -> Floats:
         """V = Σ u uᵀ/λ over the modes that are kept."""
-        return 1 / np.where(self.dropped | (self.spectrum.values == 0), np.inf, self.spectrum.values)
+        values = self.spectrum.values
+        return 1 / np.where(
+            self.suppressed | (np.arange(len(values)) < self.rank_defect) | (values == 0), np.inf, values
+        )

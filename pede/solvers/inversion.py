@@ -7,6 +7,8 @@ from .dense import DenseSolver
 
 
 class Inversion(DenseSolver):
+    defect_ends_run = True
+
     def _factor(self, matrix: Matrix) -> None:
         super()._factor(matrix)
         self.defect_ends_run = self.free > 0  # negative pivots are inverted like any other

@@ -123,7 +123,7 @@ def add_table(draft: Draft, name: str, table: Any) -> None:
         if name == "parameters" and isinstance(table, ParameterLines):
             draft.settings.earlier = table
         elif name == "fixed":
-            listed = [table] if isinstance(table, int | np.integer) else list(table)
+            listed = [table] if isinstance(table, int | np.integer) else list(getattr(table, "flat", table))
             if np.array(listed).dtype == bool:
                 raise TypeError  # a mask, such as Result.fixed
             draft.settings.fixed_labels = as_labels(listed, name).astype(np.int32)

@@ -142,5 +142,5 @@ class ParameterTable:
             column[group[winners]] = numbers[winners]
         kept = columns.any(axis=0)
         ignored = lasts[kept & (values[lasts] == 0) & (presigmas[lasts] == 0)]
-        merged = ParameterLines(labels[lasts[kept]].astype(np.int32), columns[0, kept], columns[1, kept])
-        return merged, np.sort(order[ignored])
+        listed = labels[lasts].astype(np.int32)
+        return ParameterLines(listed[kept], columns[0, kept], columns[1, kept], listed), np.sort(order[ignored])

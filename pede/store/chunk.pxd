@@ -66,6 +66,7 @@ cdef extern from "lanes.h" nogil:
         double* scratch
         int32_t* column
         double failed[LANES]
+        double plain[LANES]
         double chi2[LANES]
         double huber[LANES]
         double fraction[LANES]

@@ -109,10 +109,10 @@ cdef void add_record(const Sums* sums, const Fits* fits, int lane, const Verdict
         keep_extreme(sums, FIRST_DEFICIT, -record, record)
     if not has_chi2(verdict):
         return
-    reduced = fabs(fits.work.chi2[lane]) / verdict.ndf
+    reduced = fabs(fits.work.plain[lane]) / verdict.ndf  # down-weighting would blur good and bad records
     memcpy(&bits, &reduced, 4)
     sums.chi2_spectrum[bits >> DROPPED_BITS] += 1
-    keep_extreme(sums, LARGEST_CHI2, reduced, record)
+    keep_extreme(sums, LARGEST_CHI2, <float>(fabs(fits.work.chi2[lane]) / verdict.ndf), record)
     keep_extreme(sums, LARGEST_RESIDUAL, fits.work.largest[lane], record)
     if verdict.fate != Fate.HUGE:
         file.ndf += verdict.ndf

@@ -82,7 +82,8 @@ class WithEquations:
             reading.files[index] = replace(reading.files[index], summary=summary)
         self.counts = RecordCounts.merged(parts)
         self._sum_files()
-        return replace(reading, counts=RecordCounts.merged([reading.counts, self.counts]))
+        note = "Saved equations keep the cuts, weights and `scaleerrors` of the job that saved them, and count whole."
+        return Reading(RecordCounts.merged([reading.counts, self.counts]), reading.files, [*reading.notes, note])
 
     def _open(self, index: int) -> ArrayReader:
         file = self.files[index]

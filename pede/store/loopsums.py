@@ -77,7 +77,7 @@ class LoopSums:
     unused_entries: Counts  # by total index: entries in records that were rejected or skipped
     by_file: Table  # FileSums; this and the other structs are in chunksums.pxd
     deficits: Counts  # rank-deficient records, by undetermined local index or, from the end, by Cause
-    chi2_spectrum: Counts  # records by chi2/ndf; see `chi2_quantile`
+    chi2_spectrum: Counts  # records by chi2/ndf in least squares; see `chi2_quantile`
     extremes: Table  # Best, by Extreme
     bins: Counts  # by Booked, slice and bin; without histograms there are no slices
     moments: Table  # Moments, by Booked

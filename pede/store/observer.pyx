@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t
 
 from ..mpdef cimport count_up_32
-from .chunk cimport EXTRA_BINS, LANES, LEAST_SQUARES, Moments, Tally
+from .chunk cimport EXTRA_BINS, LANES, Moments, Tally
 from .cuts cimport band_condition, deficit
 from .lanes cimport Fits, first_label_of, record_of
 
@@ -66,14 +65,13 @@ cdef class Observer:
                     self.count(thread, CONDITION, moments, band_condition(fits, lane))
         if ndf <= 0 or not (self.histograms or self.monitors):
             return
-        fits.kernels.score(fits.pack, LEAST_SQUARES, INFINITY, fits.work)
         for lane in range(fits.kernels.width):
             slices[lane] = whole[lane] = -1
             if lane < fits.count and not deficit(fits, lane, self.cndlmx):
                 whole[lane] = 0
                 if self.histograms:
                     slices[lane] = min(record_of(fits, lane) // self.slice_records, self.slices - 1)
-                    self.count(thread, CHI2, moments, fits.work.chi2[lane] / ndf)
+                    self.count(thread, CHI2, moments, fits.work.plain[lane] / ndf)
         if self.pulls or self.monitors:
             fits.kernels.pulls(fits.pack, fits.work)
         if self.histograms:

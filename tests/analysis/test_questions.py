@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.transform import Rotation
-from toys import DIRECT, MINRES, SIGMA, failing, module_label, rms, said, sample, stack, written
+from toys import DIRECT, MINRES, SIGMA, module_label, planes, rms, said, sample, stack, written
 
 import pede
 from pede.analysis import errors
@@ -119,7 +119,7 @@ def test_vectors_that_are_too_many_to_keep_are_computed_again(monkeypatch):
 
 @pytest.mark.parametrize(
     "method",
-    ["sparseMINRES", *(failing("rounding comes back as modes", method) for method in ("inversion", "sparsePARDISO"))],
+    ["sparseMINRES", "inversion", "sparsePARDISO"],
 )
 def test_questions_to_a_fit_that_the_constraints_determine(method):
     toy = stack(63, 4, 2, 1)
@@ -182,9 +182,7 @@ def test_fix(tmp_path):
     assert "no label to fix for `fix 900 990 1`" in said(toy.solve(fix=(900, 990)))
 
 
-@pytest.mark.parametrize(
-    "line", [(0.001, 0), (0, 0.1), failing("a line `label 0 0` does not count as listed", (0, 0))], ids=str
-)
+@pytest.mark.parametrize("line", [(0.001, 0), (0, 0.1), (0, 0)], ids=str)
 def test_fixunlisted(line):
     result = pede.solve(stack(65).records, parameters={2: line, 3: (0.002, 0), 4: (0, -1)}, fixunlisted=True)
     assert result.labels[~result.fixed].tolist() == [2, 3]
@@ -209,3 +207,15 @@ def test_values_can_be_passed_to_scipy_and_changed():
     np.testing.assert_allclose(Rotation.from_rotvec(result.values[1:4]).as_rotvec(), result.values[1:4])
     result.values[1] = 9.0
     assert result[2].value != 9.0
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
+def test_a_very_weak_mode_hides_no_others(method):
+    toy = planes(41, np.arange(9.0) ** 1.3, degree=1)
+    result = toy.solve(method, fixed=np.array([[1]]), measurements=[(0.0, 300 * SIGMA, {9: 1.0})], weakmodes=4)
+    matrix = toy.equations(np.zeros(9))[0][1:, 1:]
+    matrix[-1, -1] += (300 * SIGMA) ** -2
+    scales = matrix.diagonal() ** -0.5
+    expected = np.linalg.eigvalsh(matrix * scales * scales[:, None])[:4]
+    assert expected[0] < 1e-7 * expected[1]
+    np.testing.assert_allclose(result.weak_modes(4).strengths, expected, rtol=1e-3)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from toys import EVERY_METHOD, failing, module_label, said, sample, stack
+from toys import EVERY_METHOD, module_label, said, sample, stack
 
 import pede
 from pede.records.equationfile import MAGIC
@@ -141,8 +141,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         ("a.bin", "a.bin"),
         ("a.bin", "missing/a.sums"),
         ("a.bin", "below"),
-        failing("paths are compared as text, so the records are overwritten", "link.bin", "a.bin"),
-        failing("the same", "below/../a.bin", "a.bin"),
+        ("link.bin", "a.bin"),
+        ("below/../a.bin", "a.bin"),
     ],
 )
 def test_places_that_must_not_be_written(tmp_path, source, target):

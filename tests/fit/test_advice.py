@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from toys import SIGMA, failing, said, stack, telescope
+from toys import SIGMA, said, stack, telescope
 
 import pede
 
@@ -39,8 +39,8 @@ def test_comments_and_earlier_results_may_have_other_labels():
     [
         *((cuts, *noise) for cuts in ("plain", "cut") for noise in [(0.005, 20), (0.02, 15), (0.03, 6)]),
         ("robust", 0.02, 15),
-        failing("one warning advises `scaleerrors`, and the next says that it would not help", "robust", 0.005, 20),
-        failing("two warnings advise two factors, although the sigmas are right", "robust", 0.03, 6),
+        ("robust", 0.005, 20),
+        ("robust", 0.03, 6),
     ],
 )
 def test_noise_hits_are_not_blamed_on_the_sigmas(cuts, share, size):
@@ -54,7 +54,7 @@ def test_noise_hits_are_not_blamed_on_the_sigmas(cuts, share, size):
         *((cuts, factor) for cuts in CUTS for factor in (0.5, 1.3, 1.6)),
         ("plain", 4),
         ("cut", 4),
-        failing("the factor is the root of a chi2 that down-weighting has flattened", "robust", 4),
+        ("robust", 4),
     ],
 )
 def test_the_advised_factor_cures_wrong_sigmas(cuts, factor):
@@ -89,7 +89,6 @@ def test_subito_is_mentioned_only_if_it_was_set(method):
     assert "subito" in said(TOY[:300].solve(method, subito=True))
 
 
-@pytest.mark.xfail(strict=True, reason="with `subito`, the warning is that of the Fortran's path")
 def test_a_fit_under_trueminimum_is_not_told_to_add_it():
     toy = TOY.with_outliers(0.03, 8)
     text = said(toy.solve(trueminimum=True, subito=True, **CUTS["robust"]))

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from toys import APPROXIMATE, EACH_KIND, EVERY_METHOD, SIGMA, failing, said, sample, stack, telescope, written
+from toys import APPROXIMATE, EACH_KIND, EVERY_METHOD, SIGMA, said, sample, stack, telescope, written
 
 from pede.fit import closing
 
@@ -31,13 +31,12 @@ def test_the_figure_is_the_real_distance(tmp_path, method):
     assert result.code == 0 and re.search(rf"{stated['sigma']:.2g} sigma at label 5\b.*trueminimum", said(result))
 
 
-@pytest.mark.parametrize("least", [0.4, failing("the worst label is not among the few that are examined", 0.8)])
-def test_the_figure_above_2500_parameters(tmp_path, least):
+def test_the_figure_above_2500_parameters(tmp_path):
     toy = sample("large")
     result = toy.solve(("lbfgs", 4, 0.1), jsonresult=True)
     distance = toy.answer.distance(result.values)
     assert distance > 1 and result.code == 1
-    assert least < written(result, tmp_path)[0]["distance_from_minimum"]["sigma"] / distance < 1.2
+    assert 0.8 < written(result, tmp_path)[0]["distance_from_minimum"]["sigma"] / distance < 1.2
 
 
 @cache
@@ -47,15 +46,13 @@ def down_weighted():
 
 
 @pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
-@pytest.mark.parametrize("least", [0.4, failing("one step with the matrix of the first loop falls short", 0.75)])
-def test_the_figure_under_down_weighting(tmp_path, method, least):
+def test_the_figure_under_down_weighting(tmp_path, method):
     toy, answer = down_weighted()
     result = toy.solve((method, 1, 0.1), outlierdownweighting=4, hugecut=1e6, jsonresult=True)
     stated = written(result, tmp_path)[0]["distance_from_minimum"]["sigma"]
-    assert least < stated / answer.distance(result.values) < 1.3 and "trueminimum" in said(result)
+    assert 0.65 < stated / answer.distance(result.values) < 1.3 and "trueminimum" in said(result)
 
 
-@pytest.mark.xfail(strict=True, reason="the figure is half the real distance, and so stays below 1 sigma")
 def test_a_down_weighted_fit_just_beyond_one_sigma_draws_a_warning():
     toy, answer = down_weighted()
     result = toy.solve(("inversion", 5, 0.01), outlierdownweighting=4, hugecut=1e6)

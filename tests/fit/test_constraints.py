@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from toys import EACH_KIND, EVERY_METHOD, SIGMA, Toy, failing, planes, said, sample, stack
+from toys import EACH_KIND, EVERY_METHOD, SIGMA, Toy, planes, said, sample, stack
 
 seeds = st.integers(0, 2**32)
 
@@ -89,9 +89,9 @@ def test_dependent_constraints_are_dropped_and_named(method):
     ("digits", "size"),
     [
         *((digits, 1) for digits in [".7g", ".6e", ".9g", ".12g", ".8f", "float32"]),
-        failing("six digits, the default of C and C++, are coarser than the limit of 3e-7", ".6g", 1),
-        failing("the same for %f", ".6f", 1),
-        failing("a row of small factors has fewer digits than the longest of its group", ".8f", 0.01),
+        (".6g", 1),
+        (".6f", 1),
+        (".8f", 0.01),
     ],
 )
 def test_constraints_that_are_dependent_up_to_their_written_digits(method, digits, size):

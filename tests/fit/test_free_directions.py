@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from toys import APPROXIMATE, EVERY_METHOD, MINRES, SIGMA, Toy, failing, module_label, planes, said, sample, stack
+from toys import APPROXIMATE, EVERY_METHOD, MINRES, SIGMA, Toy, module_label, planes, said, sample, stack
 
 from pede.fit import closing
 
@@ -33,7 +33,7 @@ def test_a_parameter_that_the_local_fits_absorb(size, method):
         assert sound.answer.distance(result.values[toy.labels != 77]) < 0.05
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "HIP", failing("it never reports a zero row", "bandcholesky")])
+@pytest.mark.parametrize("method", ["lbfgs", "HIP", "bandcholesky"])
 def test_an_absorbed_parameter_if_the_whole_matrix_does_not_fit(monkeypatch, method):
     monkeypatch.setattr(closing, "memory_limit", lambda: 0)
     result = sample("small").with_parameter(77, 1.0).solve((method, 20, 0.01))
@@ -92,7 +92,7 @@ def test_24_detectors_that_can_each_shift_and_shear(method):
         "sparseMINRES",
         "sparseMINRES-QLP",
         "lbfgs",
-        failing("it drops the lowest eigenvectors of the unscaled matrix, not the free directions", "diagonalization"),
+        "diagonalization",
     ],
 )
 def test_a_singular_fit_reaches_the_minimum_in_any_units(method):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from toys import failing, module_label, stack, written
+from toys import module_label, stack, written
 
 import pede
 from pede.events import Listener
@@ -57,12 +57,12 @@ def test_a_fit_resumed_after_an_iteration_ends_the_same(tmp_path, method):
         ("inversion", {"mrestol": 1e-8, "mresmaxsteps": 7, "bandwidth": 5, "mresmode": 1, "suppressmodes": 2}),
         ("inversion", {"pairentries": 3, "dwfractioncut": 0.2, "withmultipliers": True, "scaleerrors": 1}),
         ("inversion", {"weakmodes": 2, "estimateerrors": 16, "cache": 1000, "printcounts": 2}),
-        failing("`matiter 1` is the default", "inversion", {"matiter": 1}),
+        ("inversion", {"matiter": 1}),
         ("sparseMINRES", {"mrestranscond": 1e5, "mresmode": 2, "errlabels": [2]}),
         ("sparseMINRES", {"bandwidth": 6}),
-        failing("no rank defect ends a MINRES fit", "sparseMINRES", {"force": True}),
-        failing("auto gives errors anyway", "auto", {"LAPACKwitherrors": True}),
-        failing("neither solver of auto has these", "auto", {"suppressmodes": 2, "mresmode": 1}),
+        ("sparseMINRES", {"force": True}),
+        ("auto", {"LAPACKwitherrors": True}),
+        ("auto", {"suppressmodes": 2, "mresmode": 1}),
         ("auto", {"trueminimum": True}),
     ],
     ids=lambda given: given if isinstance(given, str) else "+".join(given),

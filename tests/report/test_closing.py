@@ -140,7 +140,7 @@ def test_every_loop_and_step_of_method_auto_is_read(tmp_path):
     assert [loop.number for loop in run.loops] == list(range(1, len(rows) + 1))
     assert any(row.endswith("FMS") and loop.expected > 0 for row, loop in zip(rows, run.loops, strict=True))
     assert len(run.decreases) == run.loops[-1].iteration and run.loops[-1].chi2 == pytest.approx(result.chi2, rel=1e-4)
-    assert "auto (inversion)" in text and "limit: 0" not in text
+    assert "auto (inversion)" in text and "limit: 0.01" in text
 
 
 def test_method_none_is_no_fit(tmp_path):

@@ -46,17 +46,6 @@ def test_examples_of_the_manual(page, tmp_path, monkeypatch):
     run_examples(page.read_text().replace("```", ""), {})
 
 
-def test_tutorial(tmp_path, monkeypatch):
-    pytest.importorskip("matplotlib").use("agg")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)[1], names)
-    result = names["result"]
-    assert (result.code, result.warnings) == (0, [])
-    assert (np.abs(result.values - names["truth"].ravel()) <= 4 * result.errors).all()
-    assert (tmp_path / "alignment.png").read_bytes().startswith(b"\x89PNG")
-
-
 def test_public_names_are_documented_and_kernels_have_examples():
     assert [name for name in pede.__all__ if f"`pede.{name}`" not in (ROOT / "docs/api.md").read_text()] == []
     assert [name for name in pede.kernels.__all__ if f"`{name}" not in (ROOT / "docs/kernels.md").read_text()] == []

@@ -58,28 +58,31 @@ SECTIONS: dict[str, list[Keyword]] = {
         block("Comment", Block.COMMENT, "Lines of `label text` follow. The text appears in millepede.res."),
     ],
     "Parameters and constraints": [
-        Keyword("entries", "A parameter needs n entries to be variable (initially 25). Warn if it has fewer than "
-                "`accepted` in accepted records (10). A third number means `iterateentries` n*factor.",
+        Keyword("entries", "A parameter with fewer than n entries in the files is fixed. A variable one with fewer "
+                "than `accepted` entries in accepted records gives end code 2. An entry is a measurement with a "
+                "derivative for that label. Without this keyword the limits are 25 and 10. A third number adds "
+                "`iterateentries` with n*factor.",
                 [Argument("n", "mreqenf", above=0.5), Argument("accepted", "mreqena", above=0.5),
                  Argument("factor", above=0.5)], rule=rules.entries, off={"mreqenf": 1, "mreqena": 1}),
-        Keyword("iterateentries", "Repeat the entries cut for parameters with fewer than n entries (default: all), "
-                "without the equations that involve a parameter which failed it.",
+        Keyword("iterateentries", "Count again without the measurements that involve a parameter which failed the "
+                "entries cut, and fix those that now fail it too. If n is given, those that had n entries or more are "
+                "spared. It has no effect with `countrecords`.",
                 [Argument("n", "iteren", default=MAX_LABEL)]),
         Keyword("fix", "Fix the labels from `first` to `last`, or every `step`-th of them, at their start values. The "
                 "line may repeat.", [Argument("first", required=True, limits=LABEL), Argument("last", limits=LABEL),
                                      Argument("step", limits=LABEL)], rule=rules.fix, off={"fixed_ranges": INITIAL}),
         flag("fixunlisted", "fix_unlisted", "Fix all parameters that have no `Parameter` line."),
-        flag("countrecords", "mcount", "Entries count records, not equations."),
+        flag("countrecords", "mcount", "Entries count records, not measurements."),
         Keyword("presigma", "The presigma of parameters that have none.", [real("s", "regpre", required=True)],
                 rule=rules.default_presigma),
         Keyword("regularisation", "Presigmas become a penalty, factor*(value/presigma)^2, in chi2. The default "
                 "factor is 1; s is as for `presigma`.",
                 [real("factor", "regula", default=1.0, limits=NOT_NEGATIVE), real("s", "regpre")], {"nregul": 1},
                 rules.default_presigma, aliases=["regularization"]),
-        Keyword("withelimination", "Enforce constraints by elimination (the initial choice).", sets={"icelim": 1},
-                off={"icelim": 0}),
-        Keyword("withLAPACKelimination", "The same, for method unpackedLAPACK.", sets={"icelim": 2}),
-        Keyword("withmultipliers", "Enforce constraints by Lagrange multipliers.", sets={"icelim": 0}),
+        Keyword("withelimination", "Undo `withmultipliers`.", sets={"icelim": 1}, off={"icelim": 0}),
+        Keyword("withLAPACKelimination", "The same as `withelimination`.", sets={"icelim": 2}),
+        Keyword("withmultipliers", "Count Lagrange multipliers in the printed NAGB, and list them in millepede.eve. "
+                "Values and errors are the same with and without it.", sets={"icelim": 0}),
         Keyword("weightedcons", "Constraints after this line are weighted like a Wconstraint; 0 ends that.",
                 [Argument("on", "iwcons", default=1)]),
         flag("skipemptycons", "iskpec", "Drop constraints without a variable parameter instead of ending with code 5."),
@@ -92,7 +95,7 @@ SECTIONS: dict[str, list[Keyword]] = {
                 "first loop has no cut at all.",
                 [real("first", "chicut", default=1.0), real("second", "chirem", default=1.0, clamp=(1, LARGEST))],
                 rule=rules.chisqcut),
-        Keyword("hugecut", "Always reject records whose chi2 exceeds that limit by this factor (initially 50).",
+        Keyword("hugecut", "Reject records whose chi2 exceeds that limit by this factor; without this keyword, 50.",
                 [real("factor", "chhuge", clamp=(1, LARGEST))], off={"chhuge": LARGEST}),
         Keyword("outlierdownweighting", "Iterate each local fit n times with Huber weights, and with Cauchy weights "
                 "from the fourth time on.",
@@ -102,45 +105,48 @@ SECTIONS: dict[str, list[Keyword]] = {
         Keyword("scaleerrors", "Multiply the sigma of measurements with global derivatives by a, and of the others "
                 "by b (default: a).", [real(name, convert=float, limits=POSITIVE) for name in "ab"], {"iscerr": 1},
                 rules.scaleerrors, off={"dscerr": INITIAL}),
-        Keyword("maxlocalcond", "Reject records whose band matrix has a log10(condition) above c (initially 100).",
-                [real("c", "cndlmx", above=0)]),
-        Keyword("outlierfracwarnthreshold", "Warn if more than this percentage of records is rejected (initially 1).",
+        Keyword("maxlocalcond", "Reject records whose band matrix has a log10(condition) above c; without this "
+                "keyword, 100.", [real("c", "cndlmx", above=0)]),
+        Keyword("outlierfracwarnthreshold", "Warn if more than this percentage of records is rejected; without this "
+                "keyword, 1.",
                 [real("percent", "reject_warning", convert=float, required=True, limits=(0, 100))],
                 off={"reject_warning": 100.0}),
-        Keyword("localfit", "Compute pulls in only so many data loops; with band = 0, do not look for bordered-band "
-                "local fits.", [Argument("loops", "lfitnp"), Argument("band", "lfitbb")]),
+        Keyword("localfit", "Only the first so many data loops fill the pull histograms and millepede.mon. With "
+                "band = 0, band fits go unreported in the log and in histogram 16; the fits stay the same.",
+                [Argument("loops", "lfitnp"), Argument("band", "lfitbb")]),
     ],
     "Solution": [
-        Keyword("method", "The solver, the number of iterations (initially 1), and the expected decrease of chi2 "
-                "that counts as converged (0). The last `method` line wins.",
+        Keyword("method", "The solver, the number of iterations, and the expected decrease of chi2 that counts as "
+                "converged. Without this keyword it is `sparseMINRES 1 0`. The last `method` line wins.",
                 [Argument("iterations", "mitera", above=math.nextafter(1, 0)), real("decrease", "dflim")],
                 text="name", block=Block.NONE, off={"method": INITIAL}),
         flag("trueminimum", "true_minimum", "Leave the Fortran's path for the best estimate: use one set of weights "
-             "throughout, and iterate until a step under the final cut is below the limit. `method auto` includes it."),
+             "throughout, and iterate until a step under the final cut is below the limit of the `method` line, or "
+             "else 0.01. It may take 50 such iterations, even if that line gives fewer. `method auto` includes it."),
         flag("subito", "isubit", "Stop after the first step."),
         flag("force", "iforce", "Iterate even if the matrix has a rank defect."),
-        Keyword("matiter", "Rebuild the matrix in each of the first n iterations.",
+        Keyword("matiter", "Rebuild the matrix in the first n iterations, at most those of the `method` line.",
                 [Argument("n", "matrit", required=True)]),
         Keyword("linesearch", "Search along the step: 0 never, 1 in the last iteration, 2 once the chi2 cut is "
-                "final (the initial mode), 3 always.", [Argument("mode", "lsearch")], off={"lsearch": 0}),
+                "final, 3 always. Without this keyword it is 2.", [Argument("mode", "lsearch")], off={"lsearch": 0}),
         flag("LAPACKwitherrors", "ilperr", "The LAPACK methods and sparsePARDISO also compute errors."),
         Keyword("estimateerrors", "The MINRES methods estimate the errors of all parameters from so many random "
                 "samples (default 64). The direct methods compute them exactly.",
                 [Argument("samples", "error_samples", default=ERROR_SAMPLES, limits=(1, 100_000))]),
         Keyword("suppressmodes", "Method diagonalization leaves out eigenvectors with a significance below s.",
                 [real("s", "min_significance", convert=float, required=True, limits=NOT_NEGATIVE)]),
-        Keyword("bandwidth", "The band width of method bandcholesky. For MINRES a negative width means no "
-                "preconditioner; otherwise it picks its own, whatever the two numbers are.",
+        Keyword("bandwidth", "The band width of method bandcholesky. With a negative width MINRES only scales the "
+                "matrix; otherwise it picks its own preconditioner. The second number has no effect.",
                 [Argument("width", "mbandw", clamp=(-1, MAX_LABEL)), Argument("skyline", "lprecm")]),
         Keyword("pairentries", "Sparse storage keeps a pair of parameter groups only if n records share it; the "
                 "counts are histogrammed up to `upper`. The last number has no effect.",
                 [Argument("n"), Argument("upper"), Argument("single")], rule=rules.pairentries,
                 off=dict.fromkeys(["mreqpe", "mhispe", "msngpe"], INITIAL)),
-        Keyword("mrestol", "The tolerance of MINRES, from 1e-10 to 1e-4 (initially 1e-6).",
+        Keyword("mrestol", "The tolerance of MINRES, from 1e-10 to 1e-4; without this keyword, 1e-6.",
                 [real("tolerance", convert=float)], rule=rules.mrestol, off={"mrestl": INITIAL}),
-        Keyword("mresmaxsteps", "The most steps in one MINRES solve (initially 2000).",
+        Keyword("mresmaxsteps", "The most steps in one MINRES solve; without this keyword, 2000.",
                 [Argument("n", "max_steps", required=True, limits=(1, MAX_LABEL))]),
-        Keyword("mrestranscond", "The condition at which MINRES-QLP turns from QR to QLP (initially 1e7).",
+        Keyword("mrestranscond", "The condition at which MINRES-QLP turns from QR to QLP; without this keyword, 1e7.",
                 [real("condition", "mrtcnd", convert=float)]),
         Keyword("mresmode", "MINRES-QLP uses only QR (1), only QLP (2) or both (0).",
                 [Argument("mode", "mrmode", convert=int)]),
@@ -149,11 +155,11 @@ SECTIONS: dict[str, list[Keyword]] = {
                 off={"lbmnrs": INITIAL}),
     ],
     "Resources": [
-        Keyword("threads", "Threads for the fit (initially 1) and for reading (default: n). No more are started "
-                "than the job has CPUs.", [Argument("n", "mthrd", above=0.5), Argument("reading", above=0.5)],
+        Keyword("threads", "Threads for the fit and for reading (default: n), at most the job's CPUs. Without this "
+                "keyword there is one.", [Argument("n", "mthrd", above=0.5), Argument("reading", above=0.5)],
                 rule=rules.threads, off={"mthrdr": INITIAL}),
-        Keyword("recordmemory", "Keep so many GB of decoded records in memory and the rest in a scratch file "
-                "(initially 0.8, or a quarter of the job's limit).",
+        Keyword("recordmemory", "Keep so many GB of decoded records in memory and the rest in a scratch file. "
+                "Without this keyword it is 0.8, or a quarter of the job's limit if that is less.",
                 [real("GB", "record_memory", convert=float, required=True, limits=(0, 1e6))]),
         Keyword("checkpoint", "Save each finished iteration in this folder (default: millepede.checkpoint), and "
                 "resume from it when the same job runs again.", text="[folder]",
@@ -172,15 +178,16 @@ SECTIONS: dict[str, list[Keyword]] = {
         Keyword("saveequations", "Save the normal equations at the final values. Such a file can be listed wherever a "
                 "Mille file can.", text="file", off={"equations_file": INITIAL}),
         flag("histprint", "nhistp", "Also print the histograms."),
-        Keyword("pullrange", "The range of the residual and pull histograms (initially automatic).",
+        Keyword("pullrange", "The range of the residual and pull histograms, in place of an automatic one.",
                 [real("range", "prange", convert=rules.magnitude, required=True)]),
         Keyword("monitorresiduals", "Write residuals by label to millepede.mon, for the first data loop (1), the "
                 "last (2), both (3, the default) or all (-1), in at least 100 bins.", MONITOR,
                 rule=rules.monitor_bins, off={"measbins": INITIAL}),
         Keyword("monitorpulls", "The same for pulls.", MONITOR, {"imonmd": 1}, rules.monitor_bins),
-        Keyword("monitorprogress", "Print progress lines at intervals that double from `first` (default 1) to "
-                "`largest` (1024).", [Argument("first", "monpg1", default=1, clamp=(1, MAX_LABEL)),
-                                      Argument("largest", "monpg2", default=1024, clamp=(1, MAX_LABEL))]),
+        Keyword("monitorprogress", "Log a dated line at intervals that double from `first` (default 1) to `largest` "
+                "records (1024), but at most one for each batch.",
+                [Argument("first", "monpg1", default=1, clamp=(1, MAX_LABEL)),
+                 Argument("largest", "monpg2", default=1024, clamp=(1, MAX_LABEL))]),
         Keyword("matmoni", "Report on the sparse structure every n records (default: at doubling intervals).",
                 [Argument("n", "matmon", default=-1, above=0)]),
         Keyword("debug", "Print the first records (default 3), with so many measurements of each (10). "
@@ -189,7 +196,8 @@ SECTIONS: dict[str, list[Keyword]] = {
         Keyword("printrecord", "Trace the fits of records a and b in mpdebug.txt. A negative a picks the record with "
                 "the largest residual, a negative b that with the largest chi2/ndf.",
                 [Argument("a", "nrecpr", limits=RECORD_NUMBER), Argument("b", "nrecp2", limits=RECORD_NUMBER)]),
-        Keyword("memorydebug", "Report large allocations.", [Argument("level", "memdbg", default=1, above=0)]),
+        Keyword("memorydebug", "Print the memory estimate, and the peak after each section. The level has no effect.",
+                [Argument("level", "memdbg", default=1, above=0)]),
         Keyword("postprocessing", "A shell command that `pede` runs at the end. `pede.solve` never runs it.",
                 text="command", off={"postprocessing": INITIAL}),
     ],

@@ -24,7 +24,7 @@ def description(keyword: Keyword) -> str:
     text = keyword.help + "".join(f" Also spelt `{alias}`." for alias in keyword.aliases)
     if keyword.name == "method":
         old = ", ".join(f"{name} means {meaning}" for name, meaning in OLD_METHODS.items())
-        text += f" Names: {', '.join(METHODS)}. Without this keyword it is sparseMINRES. Of the old names, {old}."
+        text += f" Names: {', '.join(METHODS)}. Of the old names, {old}."
     return text
 
 

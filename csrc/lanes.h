@@ -88,36 +88,37 @@ typedef struct {
     int32_t start, end; /* its pieces */
 } Line;
 
-/* A staged record. It is followed by a StagedStrip for each strip, the line of each piece, and at `g_at` the cells of
- * each piece; pieces are sorted by strip. At `rows_at` lies a row of `stride` numbers for each line. */
+/* A staged record. Its StagedPieces follow it, sorted by strip, and their derivatives lie at `g_at`. At `rows_at` lies
+ * a row of `stride` numbers for each line. */
 typedef struct {
-    int32_t strips, lines, stride;
+    int32_t pieces, lines, stride;
     int32_t by_lines;      /* the rows are those of M, else of H */
     int64_t g_at, rows_at; /* in doubles from its start */
     int64_t size;          /* in bytes */
 } Staged;
 
+/* It has `size` derivatives; a twin has as many again for the next line, as the two coordinates of a hit give them. */
 typedef struct {
     int32_t strip;
-    uint32_t cells : 2, pieces : 30;
-} StagedStrip;
+    uint32_t size : 7, twin : 1, line : 24;
+} StagedPiece;
 
 /* One strip of a staged record, as the rows of an update */
 typedef struct {
     const Staged *record;
-    int32_t rank;         /* among the record's strips */
-    int32_t piece, cell;  /* the pieces, and their cells, before its own */
-    int32_t column;       /* in H */
+    int32_t first, end; /* its pieces */
+    int32_t g, column;  /* where its derivatives begin, and its columns in H */
 } Visit;
 
-/* The rows of one strip of the matrix */
+/* What a batch adds to the rows of one strip. It is transposed, so that a column is one aligned vector. */
 typedef struct {
-    double *data;
-    const int64_t *row_starts;
+    double *columns;       /* of `column_room(rows)` numbers; zero between batches */
     int rows;
-    const int32_t *places; /* by strip: where it lies in these rows, or -1 */
-    int32_t end;           /* of the room in each row */
+    const int32_t *places; /* by strip: its first column, or -1 if the matrix lacks that block */
+    uint8_t *touched;      /* by strip */
 } Target;
+
+static inline int column_room(int rows) { return rows == 1 ? 1 : rows <= CELL ? CELL : STRIP; }
 
 /* Row operations for the matrix update; see pede/store/mupdat.pyx. Rows are made of cells. */
 typedef struct {

@@ -14,4 +14,5 @@
 #include "lanes_fit.h"
 #include "lanes_pulls.h"
 
+#include "lanes_sweep.h"
 #include "lanes_rows.h"

@@ -1,6 +1,6 @@
 # The C layout of decoded records and the SIMD kernels that fit them; see csrc/chunk.h and csrc/lanes.h.
 
-from libc.stdint cimport int32_t, int64_t, uint16_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
 
 
 cdef extern from "chunk.h" nogil:
@@ -107,22 +107,23 @@ cdef extern from "lanes.h" nogil:
         int32_t equation, start, end
 
     ctypedef struct Staged:
-        int32_t strips, lines, stride, by_lines
+        int32_t pieces, lines, stride, by_lines
         int64_t g_at, rows_at, size
 
-    ctypedef struct StagedStrip:
-        int32_t strip, cells, pieces
+    ctypedef struct StagedPiece:
+        int32_t strip, size, twin, line
 
     ctypedef struct Visit:
         const Staged* record
-        int32_t rank, piece, cell, column
+        int32_t first, end, g, column
 
     ctypedef struct Target:
-        double* data
-        const int64_t* row_starts
+        double* columns
         int rows
         const int32_t* places
-        int32_t end
+        uint8_t* touched
+
+    int column_room(int rows)
 
     ctypedef struct RowKernels:
         void (*solve)(const Fitted*, double*, int, int, double) noexcept nogil

@@ -17,11 +17,11 @@ Records that touch much of a small matrix take a shorter way. With Γ = L D Lᵀ
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from .chunk cimport CELL, STRIP, Fitted, Pack, Target, Visit, real_at
+from .chunk cimport CELL, STRIP, Fitted, Pack, Target, Visit, column_room, real_at
 from .lanes cimport lane_kernels
 from .writecache cimport Strips, WriteCache, close_cache, reserve, stage
 
@@ -32,8 +32,13 @@ from ..mpdalc import aligned_zeros, cut_ranges
 LEAST_CACHE, CACHE_SHARE, MOST_CACHE = 8 << 20, 0.12, 256 << 20
 
 
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void*)
+
+
 cdef enum:
     STACK_ROWS = 64
+    BLOCKS_AHEAD = 6
 
 
 def cache_bytes(elements, slots):
@@ -67,24 +72,24 @@ cdef class MatrixUpdate:
             self.module_strips = np.searchsorted(starts, modules).astype(np.int32)
             self.block_starts, self.columns = matrix.pattern.starts, matrix.pattern.columns
             self.block_offsets = matrix.block_offsets
-            self.row_ends = (matrix.widths + CELL)[self.strip_modules].astype(np.int32)
-        else:  # the rows of a strip may lie in two panels; the first has the shorter ones
-            block_firsts = np.repeat(matrix.bounds[:len(matrix.blocks)], np.diff(matrix.bounds))
-            self.row_ends = (block_firsts + matrix.strides(matrix.bounds))[firsts].astype(np.int32)
-            if len(matrix.blocks) == 1 and matrix.size <= TILE:
-                self.stack_stride = CELL * ((matrix.size + CELL - 1) // CELL | 1)
+        elif len(matrix.blocks) == 1 and matrix.size <= TILE:
+            self.stack_stride = CELL * ((matrix.size + CELL - 1) // CELL | 1)
         self.copies = [aligned_zeros(len(matrix.data)) for _ in range(slots - 1 if self.stack_stride else 0)]
         # Rows are padded so that threads share no cache line
         cdef uint64_t[:, ::1] marked = np.zeros((slots, len(firsts) // 64 + 9), np.uint64)
         cdef int64_t[:, ::1] ends = np.zeros((slots, len(firsts) + 8), np.int64)
         cdef int32_t[:, ::1] found = np.zeros((slots, len(firsts) + 16), np.int32), counts = np.zeros_like(found)
         cdef int32_t[:, ::1] places = np.full_like(found, -1) if self.sparse else np.tile(starts, (slots, 1))
-        self.scratch = marked, ends, found, counts, places
+        cdef uint8_t[:, ::1] touched = np.zeros((slots, len(firsts) + 64), np.uint8)
+        widest = int(matrix.widths.max()) if self.sparse else matrix.size
+        cdef double[:, ::1] columns = aligned_zeros(slots * widest * STRIP).reshape(slots, -1)
+        self.scratch = marked, ends, found, counts, places, touched, columns
         for slot in range(slots):
             target = self.copies[slot - 1] if slot and self.copies else matrix.data
             self.caches[slot].target, self.caches[slot].marked = &target[0], &marked[slot, 0]
             self.caches[slot].visit_ends, self.caches[slot].found = &ends[slot, 0], &found[slot, 0]
             self.caches[slot].counts, self.caches[slot].places = &counts[slot, 0], &places[slot, 0]
+            self.caches[slot].touched, self.caches[slot].columns = &touched[slot, 0], &columns[slot, 0]
             reserve(self.caches + slot, &self.caches[slot].staged, 3 * self.cache_bytes // 4, 0)
 
     def __dealloc__(self):
@@ -123,7 +128,7 @@ cdef class MatrixUpdate:
             most_lines = max(most_lines, self.caches[slot].most_lines)
         for slot in prange(self.slots, nogil=True, num_threads=self.slots, schedule="static", chunksize=1):
             close_cache(self.caches + slot, self.strips)
-            reserve(self.caches + slot, &self.caches[slot].rows, most_lines * STRIP * sizeof(double), 0)
+            reserve(self.caches + slot, &self.caches[slot].rows, (most_lines + 1) * STRIP * sizeof(double), 0)
         for slot in range(self.slots):
             if self.caches[slot].out_of_memory:
                 raise MemoryError("the matrix update")
@@ -136,38 +141,68 @@ cdef class MatrixUpdate:
 
     cdef void sweep(self, WriteCache* own, int32_t strip) noexcept nogil:
         """Add all staged records to the rows of one strip."""
-        cdef int32_t first = self.strip_starts[strip]
-        cdef Target target = Target(self.data, &self.row_starts[first], self.strip_starts[strip + 1] - first,
-                                    own.places, self.row_ends[strip])
+        cdef Target target = Target(own.columns, self.strip_starts[strip + 1] - self.strip_starts[strip], own.places,
+                                    own.touched)
         cdef const WriteCache* source
-        cdef bint located = False
+        cdef bint visited = False
         cdef int64_t slot, start
         for slot in range(self.slots):
             source = self.caches + slot
             start = source.visit_ends[strip - 1] if strip else 0
             if start == source.visit_ends[strip]:
                 continue
-            if self.sparse and not located:
-                self.locate(own.places, self.strip_modules[strip], True)
-                located = True
+            if self.sparse and not visited:
+                self.locate(own.places, self.strip_modules[strip])
+            visited = True
             self.kernels.sweep(&target, <const Visit*>source.visits.data + start, source.visit_ends[strip] - start,
                                <double*>own.rows.data)
-        if located:
-            self.locate(own.places, self.strip_modules[strip], False)
+        if visited:
+            self.add_target(own, &target, strip)
 
-    cdef void locate(self, int32_t* places, int32_t module, bint present) noexcept nogil:
-        """Enter where each strip lies in the rows of a module of the sparse matrix, or take that out again."""
+    cdef void locate(self, int32_t* places, int32_t module) noexcept nogil:
+        """Enter where each strip lies in the rows of a module of the sparse matrix."""
         cdef const int32_t* columns = &self.columns[0]
         cdef const int32_t* offsets = &self.block_offsets[0]
         cdef const int32_t* strips = &self.module_strips[0]
         cdef int64_t block, strip
-        if self.module_strips.shape[0] - 1 == self.strips.count:  # each module is one strip
-            for block in range(self.block_starts[module], self.block_starts[module + 1]):
-                places[columns[block]] = offsets[block] if present else -1
-            return
         for block in range(self.block_starts[module], self.block_starts[module + 1]):
             for strip in range(strips[columns[block]], strips[columns[block] + 1]):
-                places[strip] = offsets[block] + STRIP * (strip - strips[columns[block]]) if present else -1
+                places[strip] = offsets[block] + STRIP * (strip - strips[columns[block]])
+
+    cdef void add_target(self, WriteCache* own, const Target* target, int32_t strip) noexcept nogil:
+        """Move the sums of the touched blocks into the matrix."""
+        cdef const int32_t* starts = &self.strip_starts[0]
+        cdef const int32_t* strips
+        cdef int32_t* found = own.found
+        cdef int32_t* places = own.counts  # it is idle, and is left zero
+        cdef uint8_t* touched = own.touched
+        cdef int64_t count = 0, other, block, k, r, c, size, place, room = column_room(target.rows), rows = target.rows
+        cdef double* row_data[STRIP]
+        cdef double* sums
+        if self.sparse:
+            strips = &self.module_strips[0]
+            for block in range(self.block_starts[self.strip_modules[strip]], self.block_starts[self.strip_modules[strip] + 1]):
+                for other in range(strips[self.columns[block]], strips[self.columns[block] + 1]):
+                    found[count], places[count], own.places[other] = other, own.places[other], -1
+                    count += touched[other]
+        else:
+            for other in range(strip + 1):
+                found[count], places[count] = other, starts[other]
+                count += touched[other]
+        for r in range(rows):
+            row_data[r] = self.data + self.row_starts[starts[strip] + r]
+        for k in range(count):
+            for r in range(rows if k + BLOCKS_AHEAD < count else 0):
+                prefetch(row_data[r] + places[k + BLOCKS_AHEAD])
+                prefetch(row_data[r] + places[k + BLOCKS_AHEAD] + rows - 1)
+            other, place = found[k], places[k]
+            size, sums, touched[other] = starts[other + 1] - starts[other], target.columns + place * room, 0
+            for r in range(rows):
+                for c in range(r + 1 if other == strip else size):
+                    row_data[r][place + c] += sums[c * room + r]
+            for c in range(size * room):
+                sums[c] = 0
+        memset(places, 0, (count + 1) * sizeof(int32_t))
 
     cdef bint stacking_pays(self, const Pack* pack) noexcept nogil:
         """By rough counts of cycles."""

@@ -1,6 +1,6 @@
 # One thread's write cache, and how records are staged in it.
 
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from .chunk cimport Fitted, RowKernels
 
@@ -24,10 +24,12 @@ cdef struct WriteCache:
     int64_t* visit_ends  # by strip; until then, the number of its visits
     Buffer pieces, rows, stack  # scratch
     int64_t stacked  # rows in `stack`
-    uint64_t* marked  # by strip, as are the next three
+    uint64_t* marked  # by strip, as are the next four
     int32_t* found
     int32_t* counts
     int32_t* places
+    uint8_t* touched
+    double* columns  # of the strip that is being swept
     double* target  # of the stack
     bint out_of_memory
     char padding[64]

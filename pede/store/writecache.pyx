@@ -5,7 +5,7 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 from posix.stdlib cimport posix_memalign
 
-from .chunk cimport CELL, STRIP, Fitted, Line, Pack, Piece, RowKernels, Staged, StagedStrip, Visit, real_at
+from .chunk cimport CELL, STRIP, Fitted, Line, Pack, Piece, RowKernels, Staged, StagedPiece, Visit, real_at
 from .layout cimport drain_bits
 
 
@@ -22,6 +22,10 @@ cdef extern from * nogil:
 
 cdef enum:
     HUGE_PAGE = 2 << 20
+
+
+cdef struct Cursor:  # where the next piece of a strip goes
+    int32_t piece, g, column, size
 
 
 cdef struct Derivatives:  # of one record, in order of equation
@@ -48,6 +52,14 @@ cdef bint reserve(WriteCache* cache, Buffer* buffer, int64_t size, int64_t kept)
     return True
 
 
+cdef inline int32_t size_of(Strips strips, int32_t strip) noexcept nogil:
+    return strips.starts[strip + 1] - strips.starts[strip]
+
+
+cdef inline int32_t cells_for(int32_t size) noexcept nogil:
+    return (size + CELL - 1) // CELL
+
+
 cdef inline Derivatives collect(WriteCache* cache, Strips strips, const Fitted* record,
                                 const int real_size) noexcept nogil:
     """G/σ for the variable parameters. The record's strips go to `cache.found`, and their pieces to `cache.counts`."""
@@ -71,7 +83,7 @@ cdef inline Derivatives collect(WriteCache* cache, Strips strips, const Fitted* 
                     strip, piece = strips.of_variable[row], pieces + count
                     first, size = strips.starts[strip], strips.starts[strip + 1] - strips.starts[strip]
                     memset(piece.g, 0, STRIP * sizeof(double))
-                    piece.strip, piece.line, piece.cells = strip, line_count, (size + CELL - 1) // CELL
+                    piece.strip, piece.line, piece.cells = strip, line_count, cells_for(size)
                     marked[strip >> 6] |= <uint64_t>1 << (strip & 63)
                     cache.counts[strip] += 1
                     low, high = min(low, strip), max(high, strip)
@@ -84,33 +96,29 @@ cdef inline Derivatives collect(WriteCache* cache, Strips strips, const Fitted* 
     return Derivatives(pieces, lines, count, line_count, drain_bits(marked, low, high, cache.found) if count else 0)
 
 
-cdef inline int32_t cells_of(Strips strips, int32_t strip) noexcept nogil:
-    return (strips.starts[strip + 1] - strips.starts[strip] + CELL - 1) // CELL
-
-
 cdef void stage(WriteCache* cache, const RowKernels* kernels, Strips strips, const Fitted* record) noexcept nogil:
     cdef const Pack* pack = record.pack
-    if not reserve(cache, &cache.pieces, pack.globals * (sizeof(Piece) + sizeof(Visit)) + pack.equations * sizeof(Line)
-                   + 8, 0):
+    if not reserve(cache, &cache.pieces, pack.globals * (sizeof(Piece) + sizeof(Cursor)) + pack.equations * sizeof(Line),
+                   0):
         return
     cdef Derivatives found = (collect(cache, strips, record, 4) if pack.real_size == 4
                               else collect(cache, strips, record, 8))
     if not found.piece_count:
         return
-    cdef int64_t rank, cells = 0, columns = 0
+    cdef int64_t rank, numbers = 0, columns = 0
     for rank in range(found.strip_count):
-        columns += cells_of(strips, cache.found[rank])
-        cells += <int64_t>cells_of(strips, cache.found[rank]) * cache.counts[cache.found[rank]]
+        columns += cells_for(size_of(strips, cache.found[rank]))
+        numbers += <int64_t>size_of(strips, cache.found[rank]) * cache.counts[cache.found[rank]]
     # M has a column for each line, and H for each parameter: the narrower one is staged
     cdef bint by_lines = found.line_count <= CELL * columns
-    columns = (found.line_count + CELL - 1) // CELL if by_lines else columns
-    cdef int64_t head = sizeof(Staged) + found.strip_count * sizeof(StagedStrip) + found.piece_count * sizeof(int32_t)
-    cdef int64_t g_at = (head + 31) // 32 * 4, rows_at = g_at + CELL * cells
+    columns = cells_for(found.line_count) if by_lines else columns
+    cdef int64_t g_at = (sizeof(Staged) + found.piece_count * sizeof(StagedPiece)) // sizeof(double)
+    cdef int64_t rows_at = (g_at + numbers + CELL - 1) // CELL * CELL
     cdef int64_t size = (rows_at + CELL * columns * found.line_count) * sizeof(double)
-    if (reserve(cache, &cache.staged, cache.used + size, cache.used)
+    if (reserve(cache, &cache.staged, cache.used + size + STRIP * sizeof(double), cache.used)  # read by vectors
             and reserve(cache, &cache.rows, CELL * columns * pack.locals * sizeof(double), 0)):
         (<Staged*>(cache.staged.data + cache.used))[0] = Staged(
-            found.strip_count, found.line_count, CELL * columns, by_lines, g_at, rows_at, size)
+            0, found.line_count, CELL * columns, by_lines, g_at, rows_at, size)
         write_pieces(cache, strips, &found, <Staged*>(cache.staged.data + cache.used))
         kernels.project(record, found.lines, found.line_count, NULL if by_lines else found.pieces, columns,
                         <double*>cache.rows.data, <double*>(cache.staged.data + cache.used) + rows_at)
@@ -122,39 +130,47 @@ cdef void stage(WriteCache* cache, const RowKernels* kernels, Strips strips, con
 
 cdef void write_pieces(WriteCache* cache, Strips strips, const Derivatives* found, Staged* staged) noexcept nogil:
     """Sorted by strip. Each piece learns its column in H."""
-    cdef StagedStrip* heads = <StagedStrip*>(staged + 1)
-    cdef int32_t* lines = <int32_t*>(heads + found.strip_count)
+    cdef StagedPiece* heads = <StagedPiece*>(staged + 1)
     cdef double* g = <double*>staged + staged.g_at
-    # For each strip, where its next piece goes
-    cdef Visit* nexts = <Visit*>((<size_t>(found.lines + found.line_count) + 7) & ~<size_t>7)
-    cdef Visit* next
+    cdef Cursor* cursors = <Cursor*>(found.lines + found.line_count)
+    cdef Cursor* cursor
+    cdef Cursor at = Cursor(0, 0, 0, 0)
     cdef Piece* piece
-    cdef int32_t rank, strip, t, pieces = 0, cells = 0, column = 0
+    cdef int32_t rank, strip, t, i, kept = 0
     for rank in range(found.strip_count):
         strip = cache.found[rank]
-        heads[rank].strip, heads[rank].cells, heads[rank].pieces = strip, cells_of(strips, strip), cache.counts[strip]
-        nexts[rank] = Visit(staged, rank, pieces, cells, column)
-        pieces, cells = pieces + cache.counts[strip], cells + cache.counts[strip] * cells_of(strips, strip)
-        column += CELL * cells_of(strips, strip)
+        at.size = size_of(strips, strip)
+        cursors[rank] = at
+        at.piece += cache.counts[strip]
+        at.g += cache.counts[strip] * at.size
+        at.column += CELL * cells_for(at.size)
         cache.counts[strip] = rank
         cache.visit_ends[strip] += 1
     cache.visit_count += found.strip_count
     for t in range(found.piece_count):
         piece = found.pieces + t
-        next = nexts + cache.counts[piece.strip]
-        lines[next.piece], piece.column = piece.line, next.column
-        memcpy(g + <int64_t>CELL * next.cell, piece.g, CELL * sizeof(double))
-        if piece.cells > 1:
-            memcpy(g + <int64_t>CELL * (next.cell + 1), piece.g + CELL, CELL * sizeof(double))
-        next.piece += 1
-        next.cell += piece.cells
+        cursor = cursors + cache.counts[piece.strip]
+        heads[cursor.piece], piece.column = StagedPiece(piece.strip, cursor.size, False, piece.line), cursor.column
+        for i in range(cursor.size):
+            g[cursor.g + i] = piece.g[i]
+        cursor.piece += 1
+        cursor.g += cursor.size
+    for i in range(at.g, staged.rows_at - staged.g_at):
+        g[i] = 0
+    for t in range(1, found.piece_count):
+        if heads[t].strip == heads[kept].strip and heads[t].line == heads[kept].line + 1 and not heads[kept].twin:
+            heads[kept].twin = True
+        else:
+            kept += 1
+            heads[kept] = heads[t]
+    staged.pieces = kept + 1
 
 
 cdef void close_cache(WriteCache* cache, Strips strips) noexcept nogil:
     """List the visits by strip, each strip's in the order of the records."""
     cdef int64_t at = 0, total = 0
-    cdef int32_t strip, rank
-    cdef const StagedStrip* heads
+    cdef int32_t strip, numbers
+    cdef const StagedPiece* heads
     cdef Visit visit
     if cache.out_of_memory or not reserve(cache, &cache.visits, cache.visit_count * sizeof(Visit), 0):
         return
@@ -162,12 +178,14 @@ cdef void close_cache(WriteCache* cache, Strips strips) noexcept nogil:
         cache.visit_ends[strip], total = total, total + cache.visit_ends[strip]
     while at < cache.used:
         visit = Visit(<const Staged*>(cache.staged.data + at), 0, 0, 0, 0)
-        heads = <const StagedStrip*>(visit.record + 1)
-        for rank in range(visit.record.strips):
-            visit.rank = rank
-            (<Visit*>cache.visits.data)[cache.visit_ends[heads[rank].strip]] = visit
-            cache.visit_ends[heads[rank].strip] += 1
-            visit.piece += heads[rank].pieces
-            visit.cell += heads[rank].pieces * heads[rank].cells
-            visit.column += CELL * heads[rank].cells
+        heads = <const StagedPiece*>(visit.record + 1)
+        while visit.end < visit.record.pieces:
+            strip, numbers, visit.first = heads[visit.end].strip, 0, visit.end
+            while visit.end < visit.record.pieces and heads[visit.end].strip == strip:
+                numbers += heads[visit.end].size << heads[visit.end].twin
+                visit.end += 1
+            (<Visit*>cache.visits.data)[cache.visit_ends[strip]] = visit
+            cache.visit_ends[strip] += 1
+            visit.g += numbers
+            visit.column += CELL * cells_for(heads[visit.first].size)
         at += visit.record.size

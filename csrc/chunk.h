@@ -5,6 +5,7 @@
  * Records with the same pattern of local indices form packs of up to LANES records, whose
  * numbers are interleaved so that one SIMD instruction serves all of them. Global labels are
  * replaced by 16-bit ids into the chunk's label list; id 0 is padding, with derivative 0.
+ * Labels that the steering fixes may be folded into the measured values, and then have no terms.
  */
 #ifndef PEDE_CHUNK_H
 #define PEDE_CHUNK_H
@@ -27,6 +28,7 @@ typedef struct {
 typedef struct {
     int32_t locals, equations, derivatives;
     int32_t envelope;     /* stored elements of the local matrix */
+    int32_t band_first;   /* the local index at which the band part begins */
     int32_t band_locals;  /* size of the band part; 0 for a general fit */
     int32_t undetermined; /* 0 if the fit can have full rank; an unused index; -1 for too few equations */
 } PatternHead;
@@ -41,7 +43,7 @@ typedef struct {
 /* A pack with its arrays located. Item k of lane l of an interleaved array is at [k * lanes + l].
  * Each such array may be read LANES items past its end. */
 typedef struct {
-    int32_t locals, equations, derivatives, envelope, band_locals, undetermined;
+    int32_t locals, equations, derivatives, envelope, band_first, band_locals, undetermined;
     int32_t lanes, globals, real_size;
     const int32_t *records;
     const int32_t *first;       /* row i of the local matrix has the columns first[i]..i */
@@ -79,6 +81,7 @@ static inline void open_pattern(const PatternHead *pattern, Pack *pack)
     pack->equations = pattern->equations;
     pack->derivatives = pattern->derivatives;
     pack->envelope = pattern->envelope;
+    pack->band_first = pattern->band_first;
     pack->band_locals = pattern->band_locals;
     pack->undetermined = pattern->undetermined;
     pack->first = (const int32_t *)(pattern + 1);

@@ -22,8 +22,12 @@ typedef struct {
     double *x;                                    /* per local derivative */
     double *factor;                               /* envelope of L, with 1/D on the diagonal */
     double *inverse;                              /* envelope of the inverse, for pulls */
-    double *q, *diagonal, *scratch;               /* per local parameter; the diagonal is that of Gamma */
+    double *plain_sums;                           /* envelope of Gamma, then q, of a dense fit in least squares */
+    double *q, *diagonal;                         /* per local parameter; the diagonal is that of Gamma */
+    double *scratch;                              /* four per local parameter */
+    int32_t *changed;                             /* per equation, one lane only */
     int32_t *column;                              /* per local parameter, one lane only */
+    int64_t used;           /* lanes with a record, or more */
     double failed[LANES];   /* row, from 1, of the first pivot that was too small; else 0 */
     double plain[LANES];    /* sum z^2 of the least-squares fit */
     double chi2[LANES];     /* S: by the function of the last local iteration */
@@ -127,29 +131,33 @@ typedef struct {
     /* the rows of H = u W (G - X Gamma^-1 X' W G), or without pieces of M, for which G = 1.
      * `b` is scratch for `cells` cells per local parameter. */
     void (*project)(const Fitted *, const Line *, int count, const Piece *, int cells, double *b, double *h);
-    /* target += G' H of the records, up to the diagonal block. `t` is scratch for STRIP numbers per line. */
-    void (*sweep)(const Target *, const Visit *, int64_t count, double *t);
     /* the lower triangle of a dense matrix -= Z' Z, for `count` rows of Z */
     void (*subtract_squares)(double *data, const int64_t *row_starts, int size, const double *z, int count, int stride);
 } RowKernels;
+
+/* target += G' H of the records, up to the diagonal block. `t` is scratch for STRIP numbers per line. */
+typedef void Sweep(const Target *, const Visit *, int64_t count, double *t);
 
 typedef struct {
     const char *name;
     const Kernels *wide, *narrow;
     const RowKernels *rows;
+    Sweep *sweep_low, *sweep_high; /* for strips of up to CELL rows, and of more */
 } InstructionSet;
 
 extern const InstructionSet pede_portable;
 #ifdef PEDE_HAS_AVX2_BUILD
 extern const InstructionSet pede_avx2;
 extern const Kernels *const pede_avx512_kernels;
+extern Sweep *const pede_avx512_sweep;
 #endif
 
 static inline InstructionSet instruction_set(void)
 {
 #ifdef PEDE_HAS_AVX2_BUILD
     if (pede_vector_width() == 8)
-        return (InstructionSet){"AVX-512", pede_avx512_kernels, pede_avx2.narrow, pede_avx2.rows};
+        return (InstructionSet){"AVX-512", pede_avx512_kernels, pede_avx2.narrow, pede_avx2.rows, pede_avx2.sweep_low,
+                                pede_avx512_sweep};
     if (pede_vector_width() == 4)
         return pede_avx2;
 #endif

@@ -1,4 +1,4 @@
-/* Eight lanes in one vector. Fewer lanes, and the rows of the matrix, are served as well by AVX2. */
+/* Eight lanes in one vector. Fewer lanes, and shorter columns of the matrix, are served as well by AVX2. */
 #include <math.h>
 #include <string.h>
 
@@ -15,7 +15,9 @@ PEDE_BEGIN_AVX512
 #define NAME(name) wide_##name
 #include "lanes_fit.h"
 #include "lanes_pulls.h"
+#include "lanes_sweep.h"
 PEDE_END_TARGET
 
 const Kernels *const pede_avx512_kernels = &wide_kernels;
+Sweep *const pede_avx512_sweep = sweep_high;
 #endif

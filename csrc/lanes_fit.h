@@ -7,6 +7,14 @@
 /* The sums of a tile fill half the registers; a longer run of equations would leave the second-level cache */
 enum { TILE_SIDE = VW == 8 ? 4 : 3, LONGEST_RUN = 64 };
 
+static const double lane_numbers[LANES] = {0, 1, 2, 3, 4, 5, 6, 7};
+
+/* Whether the local matrix is full, and large enough for tiles */
+INLINE int is_dense(const Pack *pack)
+{
+    return pack->locals >= 20 && pack->envelope == (int64_t)pack->locals * (pack->locals + 1) / 2;
+}
+
 INLINE vec huber_weight(vec z) { return HUBER_H / larger(magnitude(z), splat(HUBER_H)); }
 INLINE vec cauchy_weight(vec z) { return CAUCHY_K2 / (CAUCHY_K2 + z * z); }
 
@@ -26,6 +34,7 @@ INLINE void NAME(load_as)(const Pack *pack, int lane, const double *values, cons
     const char *global = pack->global_derivatives + lane * real_size;
     double *x = work->x;
     int64_t k = 0, j = 0;
+    work->used = lanes - lane;
     for (int e = 0; e < pack->equations; e++) {
         const double scale = scales[!pack->has_globals[e]];
         vec y[NV], inverse[NV];
@@ -70,53 +79,7 @@ INLINE void NAME(add_equation)(const int count, const int32_t *columns, const in
     }
 }
 
-/* A tile of Gamma from a run of equations with the same `count` columns, in registers. Its rows start at a, its
- * columns at b; those beyond `count` repeat the last one and are not stored. Vector `v` of the lanes. */
-INLINE void NAME(add_tile)(int count, int equations, const int32_t *columns, const int32_t *rows, const vec *x,
-                           const vec *omega, int a, int b, double *matrix, int v, const int weighted)
-{
-    vec sums[TILE_SIDE][TILE_SIDE];
-    int down[TILE_SIDE], across[TILE_SIDE];
-    for (int i = 0; i < TILE_SIDE; i++) {
-        down[i] = a + i < count ? a + i : count - 1, across[i] = b + i < count ? b + i : count - 1;
-        for (int j = 0; j < TILE_SIDE; j++)
-            sums[i][j] = splat(0.0);
-    }
-    for (int e = 0; e < equations; e++, x += count * NV) {
-        vec left[TILE_SIDE];
-        for (int i = 0; i < TILE_SIDE; i++) {
-            left[i] = AT(x, down[i])[v];
-            if (weighted)
-                left[i] *= AT(omega, e)[v];
-        }
-        for (int j = 0; j < TILE_SIDE; j++) {
-            const vec right = AT(x, across[j])[v];
-            for (int i = 0; i < TILE_SIDE; i++)
-                sums[i][j] += left[i] * right;
-        }
-    }
-    for (int i = 0; i < TILE_SIDE; i++)
-        for (int j = 0; j < TILE_SIDE; j++)
-            if (a + i < count && b + j <= a + i)
-                AT(matrix, rows[columns[a + i]] + columns[b + j])[v] += sums[i][j];
-}
-
-/* Dense equations, as a Kalman filter's covariance gives them */
-static void NAME(add_run)(int count, int equations, const int32_t *columns, const int32_t *rows, const vec *x,
-                          const vec *omega, const vec *y, double *matrix, double *right, int weighted)
-{
-    for (int e = 0; e < equations; e++)
-        for (int a = 0; a < count; a++)
-            EACH AT(right, columns[a])[v] += AT(omega, e)[v] * AT(y, e)[v] * AT(x, (size_t)e * count + a)[v];
-    for (int a = 0; a < count; a += TILE_SIDE)
-        for (int b = 0; b <= a; b += TILE_SIDE)
-            EACH {
-                if (weighted)
-                    NAME(add_tile)(count, equations, columns, rows, x, omega, a, b, matrix, v, 1);
-                else
-                    NAME(add_tile)(count, equations, columns, rows, x, omega, a, b, matrix, v, 0);
-            }
-}
+#include "lanes_dense.h"
 
 /* Gamma = sum omega x x' and q = sum omega x y */
 static void NAME(normal_equations)(const Pack *pack, int kind, Lanes *work)
@@ -182,10 +145,18 @@ static void NAME(factorise)(const Pack *pack, Lanes *work)
     const int32_t *first = pack->first, *rows = pack->rows;
     double *factor = work->factor, *q = work->q, *t = work->scratch;
     double *diagonal = work->diagonal;
+    const int tiled = is_dense(pack) ? pack->locals - pack->locals % TILE_SIDE : 0;
+    for (int i = 0; i < tiled; i++)
+        EACH AT(diagonal, i)[v] = AT(factor, rows[i] + i)[v];
     for (int i = 0, locals = pack->locals; i < locals; i++) {
         vec *line = AT(factor, rows[i]), start[NV], pivot[NV], right[NV];
-        const int from = first[i];
-        EACH pivot[v] = start[v] = AT(diagonal, i)[v] = AT(line, i)[v];
+        int from = first[i];
+        if (__builtin_expect(i < tiled, 0)) {
+            if ((from = i - i % TILE_SIDE) == i)
+                NAME(factorise_tile)(pack, i, work);
+            EACH pivot[v] = AT(line, i)[v], start[v] = AT(diagonal, i)[v];
+        } else
+            EACH pivot[v] = start[v] = AT(diagonal, i)[v] = AT(line, i)[v];
         EACH right[v] = AT(q, i)[v];
         for (int j = from; j < i; j++) {
             const vec *other = AT(factor, rows[j]);
@@ -250,14 +221,19 @@ static void NAME(fit)(const Pack *pack, int kind, Lanes *work)
 {
     if (kind == LEAST_SQUARES)
         EACH AT(work->failed, 0)[v] = splat(0.0);
-    NAME(normal_equations)(pack, kind, work);
+    if (kind != HUBER || !is_dense(pack) || !NAME(update_sums)(pack, work))
+        NAME(normal_equations)(pack, kind, work);
+    if (kind == LEAST_SQUARES && is_dense(pack)) {
+        memcpy(work->plain_sums, work->factor, sizeof(vec) * NV * pack->envelope);
+        memcpy(AT(work->plain_sums, pack->envelope), work->q, sizeof(vec) * NV * pack->locals);
+    }
     NAME(solve)(pack, work);
     if (kind == LEAST_SQUARES)
         EACH {
             vec squares = splat(0.0);
             for (int e = 0; e < pack->equations; e++)
                 squares += AT(work->z, e)[v] * AT(work->z, e)[v];
-            AT(work->plain, 0)[v] = squares;
+            AT(work->plain, 0)[v] = AT(work->chi2, 0)[v] = squares;
         }
 }
 

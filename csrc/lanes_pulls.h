@@ -41,10 +41,14 @@ static void NAME(weights)(const Pack *pack, int kind, const Lanes *work, double 
         EACH AT(omega, e)[v] = weight_of(kind, AT(work->z, e)[v]);
 }
 
-INLINE void NAME(variances_or_pulls)(const Pack *pack, Lanes *work, const int pulls)
+static void NAME(variances)(const Pack *pack, Lanes *work)
 {
     const int32_t *columns = pack->columns;
     const double *x = work->x;
+    if (is_dense(pack) && pack->derivatives > (int64_t)pack->locals * pack->equations / 8) {
+        NAME(dense_variances)(pack, work);
+        return;
+    }
     NAME(invert_envelope)(pack, work);
     for (int e = 0, start = 0; e < pack->equations; start = pack->local_ends[e++]) {
         vec variance[NV]; /* x Z x' */
@@ -57,15 +61,19 @@ INLINE void NAME(variances_or_pulls)(const Pack *pack, Lanes *work, const int pu
                 EACH sum[v] += AT(line, columns[b])[v] * AT(x, b)[v];
             EACH variance[v] += AT(x, a)[v] * (sum[v] + sum[v] + AT(line, columns[a])[v] * AT(x, a)[v]);
         }
-        if (pulls)
-            EACH variance[v] =
-                choose((mask)(variance[v] < 0.999999), AT(work->z, e)[v] / root(1.0 - variance[v]), splat(NAN));
         EACH AT(work->pull, e)[v] = variance[v];
     }
 }
 
-static void NAME(variances)(const Pack *pack, Lanes *work) { NAME(variances_or_pulls)(pack, work, 0); }
-static void NAME(pulls)(const Pack *pack, Lanes *work) { NAME(variances_or_pulls)(pack, work, 1); }
+static void NAME(pulls)(const Pack *pack, Lanes *work)
+{
+    NAME(variances)(pack, work);
+    for (int e = 0; e < pack->equations; e++)
+        EACH {
+            const vec variance = AT(work->pull, e)[v];
+            AT(work->pull, e)[v] = choose((mask)(variance < 0.999999), AT(work->z, e)[v] / root(1.0 - variance), splat(NAN));
+        }
+}
 
 static void NAME(tally)(const Pack *pack, const double *values, int has_globals, const int32_t *rows,
                         const Tally *tally, Moments *moments)

@@ -122,4 +122,4 @@ static void subtract_squares(double *data, const int64_t *row_starts, int size, 
     }
 }
 
-static const RowKernels row_kernels = {solve_rows, project, sweep, subtract_squares};
+static const RowKernels row_kernels = {solve_rows, project, subtract_squares};

@@ -52,22 +52,25 @@ INLINE void add_columns(const Target *target, const Visit *visit, const int vect
         touched[piece.strip] = 1;
         vec *column = (vec *)columns + place * vectors, one[MOST_VECTORS], two[MOST_VECTORS];
         DOWN one[v] = ((const vec *)row)[v];
-        int64_t c = 0;
-        if (piece.twin) {
-            DOWN two[v] = ((const vec *)(row + stride))[v];
-#pragma GCC unroll 1
-            do {
-                if (!vectors)
-                    columns[place + c] += row[0] * own[c] + row[stride] * own[size + c];
-                DOWN column[c * vectors + v] = column[c * vectors + v] + one[v] * own[c] + two[v] * own[size + c];
-            } while (++c < size);
-        } else
-#pragma GCC unroll 1
-            do {
-                if (!vectors)
-                    columns[place + c] += row[0] * own[c];
-                DOWN column[c * vectors + v] += one[v] * own[c];
-            } while (++c < size);
+        DOWN two[v] = ((const vec *)(row + piece.twin * stride))[v];
+#define TERMS(count, twin)                                                                                             \
+    for (int64_t c = 0; c < count; c++) {                                                                              \
+        if (!vectors)                                                                                                  \
+            columns[place + c] += row[0] * own[c] + (twin ? row[stride] * own[count + c] : 0.0);                       \
+        DOWN column[c * vectors + v] = twin ? column[c * vectors + v] + one[v] * own[c] + two[v] * own[count + c]      \
+                                            : column[c * vectors + v] + one[v] * own[c];                               \
+    }
+#define OF_SIZE(count)                                                                                                 \
+    case 2 * count: TERMS(count, 0) break;                                                                             \
+    case 2 * count + 1: TERMS(count, 1) break;
+        if (!vectors && size == 1 && piece.twin)
+            TERMS(1, 1)
+        else
+            switch (2 * size + piece.twin) {
+                OF_SIZE(1) OF_SIZE(2) OF_SIZE(3) OF_SIZE(4) OF_SIZE(5) OF_SIZE(6) OF_SIZE(7) OF_SIZE(8)
+            }
+#undef OF_SIZE
+#undef TERMS
     }
 }
 
@@ -110,13 +113,17 @@ INLINE void sweep_as(const Target *target, const Visit *visit, int64_t count, do
     }
 }
 
-static void sweep(const Target *target, const Visit *visits, int64_t count, double *t)
+#if VW < 8
+static void sweep_low(const Target *target, const Visit *visits, int64_t count, double *t)
 {
-    const int room = column_room(target->rows);
-    if (room == 1)
+    if (target->rows == 1)
         sweep_as(target, visits, count, t, 0);
-    else if (room == CELL)
-        sweep_as(target, visits, count, t, CELL / VW);
     else
-        sweep_as(target, visits, count, t, STRIP / VW);
+        sweep_as(target, visits, count, t, CELL / VW);
+}
+#endif
+
+static void sweep_high(const Target *target, const Visit *visits, int64_t count, double *t)
+{
+    sweep_as(target, visits, count, t, STRIP / VW);
 }

@@ -23,18 +23,32 @@ def aligned_empty(count: int) -> Floats:
     return aligned(np.empty(count + 8))
 
 
-def by_sides(x: Floats, sides: int, one: Callable[[Floats], Floats], few: Callable[[Floats], Floats]) -> Floats:
-    """A linear map of a vector, or of each column. `one` takes a vector, and `few` exactly `sides` aligned columns."""
-    if x.shape[1:] in ((), (1,)):
-        return one(np.ascontiguousarray(x, float).reshape(-1)).reshape(-1, *x.shape[1:])
-    results = []
-    for first in range(0, max(x.shape[1], 1), sides):
-        part = given = x[:, first : first + sides]
-        if given.shape[1] < sides or not given.flags.c_contiguous or given.ctypes.data % 64:
-            part = aligned_empty(len(x) * sides).reshape(-1, sides)
-            part[:, : given.shape[1]], part[:, given.shape[1] :] = given, 0.0
-        results.append(few(part)[:, : given.shape[1]])
-    return results[0] if len(results) == 1 else np.hstack(results)
+def flat(array: Floats) -> Floats:
+    """A view to write to."""
+    if not array.flags.c_contiguous:
+        raise ValueError("the array is not contiguous")
+    return array.reshape(-1)
+
+
+def by_sides(
+    x: Floats, sides: int, add: Callable[[Floats, Floats, int], None], length: int, into: Floats | None = None
+) -> Floats:
+    """A linear map of a vector, or of each column, added to `into` if that is given.
+
+    `add(x, y, count)` adds the images of `count` interleaved vectors to y; that is 1 or `sides`.
+    """
+    count = x.shape[1] if x.ndim > 1 else 1
+    y = aligned_zeros(length * count).reshape(length, *x.shape[1:]) if into is None else into
+    if count in (1, sides):
+        add(np.ascontiguousarray(x, float).reshape(-1), flat(y), count)
+        return y
+    for first in range(0, count, sides):
+        width = min(sides, count - first)
+        given, made = (aligned_zeros(rows * sides).reshape(rows, sides) for rows in (len(x), length))
+        given[:, :width] = x[:, first : first + width]
+        add(flat(given), flat(made), sides)
+        y[:, first : first + width] += made[:, :width]
+    return y
 
 
 def offsets(sizes: Counts | Indices) -> Counts:

@@ -34,3 +34,7 @@ cdef inline uint64_t mix_bits(uint64_t value) noexcept nogil:
     value = (value ^ (value >> 30)) * 0xBF58476D1CE4E5B9ULL
     value = (value ^ (value >> 27)) * 0x94D049BB133111EBULL
     return value ^ (value >> 31)
+
+
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void*)

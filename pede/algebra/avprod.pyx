@@ -114,11 +114,11 @@ cdef class Panels:
         for part in prange(parts, num_threads=parts, schedule="static"):
             self._add_share(part, parts, work, work + (part + 1) * padded)
         for part in prange(parts, num_threads=parts, schedule="static"):
-            add_parts(work, work + padded, parts, padded, self.places[count], part, parts)
+            add_parts(work + padded, work + 2 * padded, parts - 1, padded, self.places[count], part, parts)
         for module in range(count):
             shift = self.places[module] - self.modules[module]
             for i in range(self.modules[module], self.modules[module + 1]):
-                y[i] = work[i + shift]
+                y[i] = work[padded + i + shift]
         free(memory)
         return 0
 
@@ -126,23 +126,22 @@ cdef class Panels:
         """C x, for a vector or for the columns of an array. Up to SIDES columns cost little more than one."""
         if len(x) != self.size:
             raise ValueError(f"x has {len(x)} elements, but the matrix has {self.size} columns")
-        return by_sides(x, SIDES, lambda one: self._times_one(one, threads), lambda few: self._times_few(few, threads))
+        return by_sides(x, SIDES, lambda given, y, sides: self._fill(given, y, sides, threads), self.size)
 
-    def _times_one(self, const double[::1] x, int threads):
-        cdef int status = 0
-        cdef double[::1] y = np.empty(self.size)
-        with nogil:
-            status = self.avprod(&x[0], &y[0], threads)
-        if status:
-            raise MemoryError("no room for the work vectors of a matrix product")
-        return np.asarray(y)
-
-    def _times_few(self, const double[:, ::1] x, int threads):
-        cdef int part, parts = self._parts(threads, SIDES)
+    def _fill(self, const double[::1] x, double[::1] y, int sides, int threads):
+        cdef int part, parts = self._parts(threads, sides), status = 0
         cdef int64_t length = self.size * SIDES
-        cdef double[::1] sums = aligned_empty(parts * length), y = aligned_empty(length)
+        if sides == 1:
+            with nogil:
+                status = self.avprod(&x[0], &y[0], threads)
+            if status:
+                raise MemoryError("no room for the work vectors of a matrix product")
+            return
+        cdef double[::1] sums = aligned_empty(parts * length)
+        if <size_t>&x[0] % 64:  # every element would straddle two cache lines
+            sums[:length] = x
+            x = sums[:length]
         for part in prange(parts, nogil=True, num_threads=parts, schedule="static"):
-            self._add_wide_share(part, parts, &x[0, 0], &sums[part * length])
+            self._add_wide_share(part, parts, &x[0], &sums[part * length] if part else &y[0])
         for part in prange(parts, nogil=True, num_threads=parts, schedule="static"):
-            add_parts(&y[0], &sums[0], parts, length, length, part, parts)
-        return np.asarray(y).reshape(self.size, SIDES)
+            add_parts(&y[0], &sums[0] + length, parts - 1, length, length, part, parts)

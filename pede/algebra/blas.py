@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from ..mpdef import Floats
+from ..resources import blas_threads
 from .sizes import LONGEST
 
 SUBSTITUTION_ROWS = 64  # LAPACK is as fast as the products below this size
@@ -43,3 +45,22 @@ def triangular_inverse(lower: Floats) -> Floats:
     inverse[half:, half:] = bottom = triangular_inverse(lower[half:, half:])
     inverse[half:, :half] = -product(bottom, product(lower[half:, :half], top))
     return inverse
+
+
+def in_threads(function: Callable[[Any], Any], items: list[Any], threads: int) -> list[Any]:
+    """For many small pieces of linear algebra, which BLAS would not share out by itself."""
+    if threads == 1:
+        return [function(item) for item in items]
+    from concurrent.futures import ThreadPoolExecutor
+
+    def quietly(item: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(item)
+
+    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+        try:
+            return list(pool.map(quietly, items))
+        except RuntimeError as error:
+            raise MemoryError("a thread") if "thread" in str(error) else error from None
+        finally:
+            pool.shutdown(cancel_futures=True)

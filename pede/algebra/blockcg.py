@@ -12,6 +12,7 @@ import numpy as np
 
 from ..mpdalc import offsets
 from ..mpdef import Floats
+from .blocks import combined, overlaps
 from .subspace import Span, normalising
 
 Operator = Callable[[Floats], Floats]
@@ -20,8 +21,8 @@ Operator = Callable[[Floats], Floats]
 class BlockCG:
     """Solves C X = B, a step at a time. `precondition` gives M R, with M about the inverse of C."""
 
-    def __init__(self, times: Operator, precondition: Operator, forces: Floats) -> None:
-        self.times, self.precondition = times, precondition
+    def __init__(self, times: Operator, precondition: Operator, forces: Floats, threads: int = 1) -> None:
+        self.times, self.precondition, self.threads = times, precondition, threads
         self.solutions, self.residuals = np.zeros(forces.shape), forces.copy()
         self.directions = Span.empty(len(forces))
         self.gained = np.zeros(forces.shape[1])  # bᵀx
@@ -31,7 +32,7 @@ class BlockCG:
 
     def _measure(self) -> None:
         self.improved = self.precondition(self.residuals)  # Z = M R
-        self.gram = self.residuals.T @ self.improved
+        self.gram = overlaps(self.residuals, self.improved, self.threads)
 
     @property
     def steps(self) -> int:
@@ -39,18 +40,19 @@ class BlockCG:
 
     def step(self) -> bool:
         """Tells if there was any direction left."""
-        shares = self.directions.images.T @ self.improved
-        vectors = self.improved - self.directions.vectors @ shares
-        span = Span(vectors, self.times(vectors))
-        energies = span.vectors.T @ span.images
+        threads = self.threads
+        shares = overlaps(self.directions.images, self.improved, threads)
+        vectors = combined(self.directions.vectors, -shares, threads, self.improved)
+        images = self.times(vectors)
+        energies = overlaps(vectors, images, threads)
         self.indefinite |= bool((energies.diagonal() < 0).any())
         mixing = normalising(energies)
-        self.directions = span @ mixing
+        self.directions = Span(combined(vectors, mixing, threads), combined(images, mixing, threads))
         # Z = P own + P_before shares, for the Ritz values
         self.history.append((mixing.T @ energies, shares, normalising(self.gram)))
-        lengths = self.directions.vectors.T @ self.residuals
-        self.solutions += self.directions.vectors @ lengths
-        self.residuals -= self.directions.images @ lengths
+        lengths = overlaps(self.directions.vectors, self.residuals, threads)
+        self.solutions = combined(self.directions.vectors, lengths, threads, self.solutions)
+        self.residuals = combined(self.directions.images, -lengths, threads, self.residuals)
         self.gained += (lengths**2).sum(axis=0)
         self._measure()
         return bool(len(self.directions))

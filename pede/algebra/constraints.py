@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -76,21 +76,37 @@ class Constraints:
         rounding = 1e-13 * np.sqrt(self.weights @ values**2)
         return not (np.abs(self.discrepancy(values)) > 1e-6 + rounding).any()
 
-    def _spread(self, discrepancy: Floats) -> Floats:
-        """Bᵀ(B weights⁻¹ Bᵀ)⁻¹ e"""
-        return self.rows.transposed_times(self._whitener.transposed_times(self._whitener.times(discrepancy)))
+    @cached_property
+    def _columns(self) -> Rows:
+        """Bᵀ"""
+        return self.rows.transposed()
+
+    @cached_property
+    def _lightened(self) -> tuple[Rows, Rows]:
+        """B weights⁻¹, and its transpose"""
+        return self.rows.scaled(by_column=1 / self.weights), self._columns.scaled(1 / self.weights)
+
+    def _multipliers(self, discrepancy: Floats) -> Floats:
+        """(B weights⁻¹ Bᵀ)⁻¹ e"""
+        return self._whitener.transposed_times(self._whitener.times(discrepancy))
 
     def shortest_step(self, discrepancy: Floats) -> Floats:
         """The shortest d with B d = e."""
-        return self._spread(discrepancy) / by_row(self.weights, discrepancy)
+        return self._lightened[1].times(self._multipliers(discrepancy))
 
-    def project(self, step: Floats) -> Floats:
+    def _less(self, x: Floats, rows: Rows, columns: Rows, threads: int, in_place: bool) -> Floats:
+        if not len(self):
+            return x
+        into = x if in_place else np.array(x, float, order="C")
+        return columns.times(-self._multipliers(rows.times(into, threads)), threads, into)
+
+    def project(self, step: Floats, threads: int = 1, in_place: bool = False) -> Floats:
         """The nearest step that keeps the constraints."""
-        return step - self.shortest_step(self.rows.times(step)) if len(self) else step
+        return self._less(step, self.rows, self._lightened[1], threads, in_place)
 
-    def project_force(self, force: Floats) -> Floats:
+    def project_force(self, force: Floats, threads: int = 1, in_place: bool = False) -> Floats:
         """A gradient less the part that the constraints take up: the transpose of `project`."""
-        return force - self._spread(self.rows.times(force / by_row(self.weights, force))) if len(self) else force
+        return self._less(force, self._lightened[0], self._columns, threads, in_place)
 
     def feasible(self, values: Floats) -> Floats:
         """The nearest point on the constraints."""

@@ -32,11 +32,9 @@ cdef enum:
 
 cdef inline void add_parts(double* out, const double* parts, int count, int64_t stride, int64_t size, int share,
                            int shares) noexcept nogil:
-    """One share of `out` = the sum of `count` vectors, always in the same order."""
+    """One share of `out` += the sum of `count` vectors, always in the same order."""
     cdef int64_t low = size * share // shares, high = size * (share + 1) // shares, i, part
-    for i in range(low, high):
-        out[i] = parts[i]
-    for part in range(1, count):
+    for part in range(count):
         for i in range(low, high):
             out[i] += parts[part * stride + i]
 

@@ -100,9 +100,9 @@ class Rows:
         starts = offsets(np.bincount(self.columns, minlength=self.width))
         return Rows(starts, self.row_of[order], self.factors[order], len(self))
 
-    def times(self, x: Floats) -> Floats:
-        """With a vector, or with each column of an array."""
-        return rows_times(self, x, False)
+    def times(self, x: Floats, threads: int = 1, into: Floats | None = None) -> Floats:
+        """With a vector, or with each column of an array; added to `into`, if that is given."""
+        return rows_times(self, x, False, threads, into)
 
     def transposed_times(self, x: Floats) -> Floats:
         return rows_times(self, x, True)

@@ -25,6 +25,8 @@ from .loop2 import MatrixPlanner
 from .xloopn import Iteration
 
 FAR = 1.0  # σ, from which a fit is warned of
+DOUBT = 0.7  # σ, from which a figure that may be 30 % too low is looked at again
+UNSEEN = 0.03  # σ, a move since the last loop for which no other is run
 SHORT = 0.5  # σ, from which a method has stopped short of its own minimum
 SLACK = 0.05  # of the squares of the distance and of the errors, for a solver that iterates
 HUBER_SLOPE, CAUCHY_SLOPE = 0.82, 0.70  # s, the mean slope of z·ω(z) over Gaussian z
@@ -59,13 +61,14 @@ def check_distance(iteration: Iteration, solver: WholeSolver | None) -> None:
     final, values = Cuts.final(iteration.settings), iteration.values()
     gradient = loops.memory.true_gradient
     conditions = (last.local_iterations, last.chicut) == (final.local_iterations, final.chicut)
-    if gradient is None or not conditions or not np.array_equal(values, loops.memory.values[iteration.variable]):
+    seen = iteration.at.unseen < UNSEEN**2 or np.array_equal(values, loops.memory.values[iteration.variable])
+    if gradient is None or not conditions or not seen:
         gradient = loops.aside("closing check", final).gradient[iteration.variable]
     if solver is None:
         state.distance = own = distance_without_matrix(iteration, gradient)
     else:
         own, way = distance_of(iteration, solver, gradient)
-        if final.local_iterations > 1 and SHORT < own.sigmas < FAR:  # too close to call by a mean curvature
+        if final.local_iterations > 1 and DOUBT < own.sigmas < FAR:  # too close to call by a mean curvature
             further = loops.aside("closing check", final, shift=way).gradient[iteration.variable]
             own = distance_of(iteration, solver, gradient + further)[0]
         state.distance = own

@@ -73,7 +73,7 @@ def open_store(settings: Settings, report: Reporter, client: Any) -> Store:
     errors_end_file = bool(settings.ireeof or settings.icheck > 0)
     options = ReadOptions(
         readers, max(settings.mthrdr, 1), settings.mxrec, errors_end_file, bool(settings.skip_damaged),
-        checksums=settings.checkpoint is not None,
+        checksums=settings.checkpoint is not None, folded=loop1.folded_labels(settings),
     )  # fmt: skip
     if client is not None:
         from ..store.distributed.client import DistributedStore

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..events import Reporter
 from ..mpdalc import is_among, values_at
-from ..mpdef import Code, Floats, Indices, PedeError
-from ..mpmod import Parameters, Settings, Status
+from ..mpdef import Code, Flags, Floats, Indices, PedeError
+from ..mpmod import ParameterLines, Parameters, Settings, Status
 from ..readc import Fault
 from ..records.faults import FAULTS, FROM_ONE, misread_record
 from ..records.misread import counts_from_zero
@@ -104,7 +104,7 @@ def describe_records(totals: dict[str, int], report: Reporter) -> None:
         )
 
 
-def start_values(settings: Settings, labels: Indices, report: Reporter) -> tuple[Floats, Floats]:
+def start_values(settings: Settings, labels: Indices) -> tuple[Floats, Floats]:
     """And the presigmas, with -1 for all that the steering fixes."""
     given, earlier = settings.parameters, settings.earlier
     start, presigmas = (values_at(labels, given.labels, column) for column in (given.values, given.presigmas))
@@ -118,15 +118,26 @@ def start_values(settings: Settings, labels: Indices, report: Reporter) -> tuple
         listed, fixed = listed | known, values_at(labels, earlier.labels, earlier.presigmas) < 0
     if settings.fixed_labels is not None:
         fixed |= is_among(labels, np.sort(settings.fixed_labels))
-    idle = []
-    for first, last, step in settings.fixed_ranges:
-        inside = slice(*np.searchsorted(labels, [first, last + 1]))
-        fixed[inside] |= (chosen := (labels[inside] - first) % step == 0)
-        idle += [f"`fix {first} {last} {step}`"] * (not chosen.any())
-    if idle:
-        report.warn(f"There is no label to fix for {first_few(idle)}. Check the numbers.")
+    for each in settings.fixed_ranges:
+        fixed |= in_range(labels, *each)
     fixed |= ~listed & bool(settings.fix_unlisted)
     return start, np.where(fixed & (presigmas >= 0), -1.0, presigmas)
+
+
+def in_range(labels: Indices, first: int, last: int, step: int) -> Flags:
+    chosen, inside = np.zeros(len(labels), bool), slice(*np.searchsorted(labels, [first, last + 1]))
+    chosen[inside] = (labels[inside] - first) % step == 0
+    return chosen
+
+
+def folded_labels(settings: Settings) -> ParameterLines:
+    """Those that the steering names and fixes, unless an output needs their derivatives."""
+    if settings.imonit or settings.equations_file is not None:
+        return ParameterLines()
+    named = [settings.parameters.labels, settings.fixed_labels, settings.earlier and settings.earlier.labels]
+    labels = sorted_union([each for each in named if each is not None])
+    start, presigmas = start_values(settings, labels)
+    return ParameterLines(labels[presigmas < 0], start[presigmas < 0])
 
 
 def name_unknown_labels(settings: Settings, known: Indices, report: Reporter) -> None:
@@ -154,7 +165,10 @@ def list_parameters(settings: Settings, counts: RecordCounts, store: Store, repo
     labels, by_label = counts.labels, counts.by_label
     entries = by_label["records" if settings.mcount else "entries"].copy()
     signature = by_label["counted_signature" if settings.mcount else "equation_signature"]
-    start, presigmas = start_values(settings, labels, report)
+    start, presigmas = start_values(settings, labels)
+    if idle := [each for each in settings.fixed_ranges if not in_range(labels, *each).any()]:
+        lines = [f"`fix {first} {last} {step}`" for first, last, step in idle]
+        report.warn(f"There is no label to fix for {first_few(lines)}. Check the numbers.")
     status = np.select([presigmas < 0, entries < settings.mreqenf], [Status.PRESIGMA, Status.ENTRIES], Status.VARIABLE)
     report.state.parameters = parameters = Parameters(
         labels, start, start.copy(), presigmas, status.astype(np.int32), entries,

@@ -56,6 +56,7 @@ class Position:
     retrying: bool = False
     decrease: float = math.inf  # D, as the latest solve expected it
     finished: bool = False
+    unseen: float = math.inf  # chi2 of the move that a line search made after the latest loop
     solves: list[tuple[Floats, Floats, float]] = field(default_factory=list)  # g, p, cut: the first and the latest
     # The rest serves trueminimum.py
     opening: float = 1.0  # factor on the cuts while the values are far off
@@ -123,6 +124,7 @@ class Iteration:
                 "values, and for free directions with `method inversion` or `diagonalization`.",
             )
         self.state.parameters.values[self.variable] = values
+        self.at.unseen = math.inf
 
     def _iterate(self) -> bool:
         """One iteration; tells if it was the last."""
@@ -264,6 +266,7 @@ class Iteration:
                 row.cosine = at.decrease / lengths if first else None
                 row.search_code = search.add(slope)
                 self.move(start + search.step * direction)
+                at.unseen = (search.step - row.step) ** 2 * at.decrease
             self._add_row(row)
             if row.search_code != CONTINUE:
                 return

@@ -95,6 +95,24 @@ def diagonal_block(Panels matrix, const int32_t[::1] members):
     return np.asarray(out)
 
 
+def dense_columns(transposed, const int64_t[::1] indices):
+    """Of the matrix whose transpose has these `Rows`: the rows that touch the columns `indices`, and their factors."""
+    cdef const int64_t[::1] starts = transposed.starts, rows = transposed.columns
+    cdef const double[::1] factors = transposed.factors
+    cdef int64_t[::1] place = np.zeros(transposed.width, np.int64)
+    cdef int64_t i, term
+    for i in range(indices.shape[0]):
+        for term in range(starts[indices[i]], starts[indices[i] + 1]):
+            place[rows[term]] = 1
+    touched = np.flatnonzero(place)
+    place.base[touched] = np.arange(len(touched))
+    cdef double[:, ::1] out = np.zeros((len(touched), indices.shape[0]))
+    for i in range(indices.shape[0]):
+        for term in range(starts[indices[i]], starts[indices[i] + 1]):
+            out[place[rows[term]], i] = factors[term]
+    return touched, out.base
+
+
 cdef void add_coarse_rows(Panels matrix, int64_t module, const int32_t* places, int64_t modes, const double* basis,
                           double* work, double* out, int64_t size) noexcept nogil:
     """out += Z[module]ᵀ · C[module, :] Z, with half of the diagonal block."""
@@ -125,7 +143,7 @@ def coarse_matrix(Panels matrix, const int64_t[::1] patch_of, const int64_t[::1]
     Patch p owns the columns firsts[p] : firsts[p + 1] of Z, at most MODES; `basis` holds them for the
     parameters of p, padded with zeros. `patch_of` is by module.
     """
-    cdef int64_t size = firsts[firsts.shape[0] - 1], module, patch, i, j
+    cdef int64_t size = firsts[firsts.shape[0] - 1], module, patch, left, i, j
     cdef const int32_t[::1] places = np.asarray(firsts)[np.asarray(patch_of)].astype(np.int32)
     cdef double[:, ::1] out = np.zeros((size, size))
     cdef double[:, :, ::1] work = np.empty((threads, np.diff(matrix.pattern.modules).max(), size + PEDE_MODES))
@@ -136,9 +154,9 @@ def coarse_matrix(Panels matrix, const int64_t[::1] patch_of, const int64_t[::1]
             if patch % threads == part:
                 add_coarse_rows(matrix, module, &places[0], firsts[patch + 1] - firsts[patch], &basis[0, 0],
                                 &work[part, 0, 0], &out[firsts[patch], 0], size)
-    with nogil:
-        for i in range(size):
-            for j in range(i + 1):
+    for left in prange(0, size, 32, nogil=True, num_threads=threads, schedule="dynamic"):
+        for i in range(left, size):
+            for j in range(left, min(left + 32, i + 1)):
                 out[i, j] += out[j, i]
                 out[j, i] = out[i, j]
     return np.asarray(out)

@@ -13,12 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.blas import pieces
-from ..algebra.constraints import Constraints
+from ..algebra.blas import pieces, product
 from ..algebra.inverse import unit_rows
-from ..algebra.matrix import TILE, DenseMatrix, Matrix
-from ..algebra.sparserows import Rows
-from ..algebra.subspace import Span
+from ..algebra.matrix import DenseMatrix, Matrix
+from ..algebra.subspace import Span, normalising
 from ..mpdef import Floats, Indices
 from ..mpmod import Modes
 from ..mpqldec import NullSpace
@@ -75,7 +73,8 @@ class Diagonalization(DenseSolver):
     own_settings = frozenset({"min_significance"})
     spectrum: Spectrum  # of ZᵀC Z, with its vectors over the parameters
     bordered: Spectrum | None  # of [[C, Aᵀ], [A, 0]], only to be listed
-    across: Constraints  # a step has no part along a free direction
+    directions: Floats  # N, the free ones as rows
+    whitener: Floats  # T, for which the rows of TᵀN are orthonormal
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -113,12 +112,16 @@ class Diagonalization(DenseSolver):
         else:
             self.spectrum = Spectrum.of(triangle.to_array(), threads)
         super()._factor(matrix)
-        free = Rows.from_dense(self.parts[0].block.inverse.directions)
-        self.across = Constraints(free, np.zeros(len(free)))
+        self.directions = free = self.parts[0].block.inverse.directions
+        self.whitener = normalising(product(free, free.T), 1e-14)
         self.suppressed = np.zeros(len(self.spectrum.values), bool)
 
+    def _across(self, steps: Floats) -> Floats:
+        """Without their parts along free directions. Only multiples of N are taken, which change no chi2."""
+        return np.asarray(steps - self.directions.T @ (self.whitener @ (self.whitener.T @ (self.directions @ steps))))
+
     def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
-        step = self.across.project(super().solve(gradient, discrepancy, values).correction)
+        step = self._across(super().solve(gradient, discrepancy, values).correction)
         spectrum = self.spectrum
         parameters, least = self.problem.report.state.parameters, self.problem.settings.min_significance
         free = np.arange(len(spectrum.values)) < self.rank_defect
@@ -153,17 +156,17 @@ class Diagonalization(DenseSolver):
                 f"significance below {self.problem.settings.min_significance:g}. The errors do not include them."
             )
             return np.asarray(np.einsum("i,ij,ij->j", self._mode_variances(), vectors, vectors))
-        if not len(self.across):
+        if not len(self.directions):
             return self.variances()
         size = len(self.diagonal)
-        units = (unit_rows(np.arange(size)[part], size).T for part in pieces(size, TILE))
+        units = (unit_rows(np.arange(size)[part], size).T for part in pieces(size, size // 16 + 1))
         return np.concatenate([np.einsum("ij,ij->j", each, self.responses(each)) for each in units])
 
     def covariance(self, indices: Indices) -> Floats:
         if self.suppressed.any():
             columns = self.spectrum.vectors[:, indices]
             return np.asarray(columns.T * self._mode_variances() @ columns)
-        if not len(self.across):
+        if not len(self.directions):
             return super().covariance(indices)
         block = self.responses(unit_rows(indices, len(self.diagonal)).T)[indices]
         return np.asarray((block + block.T) / 2)
@@ -171,8 +174,8 @@ class Diagonalization(DenseSolver):
     def responses(self, forces: Floats, slack: float = 0.0) -> Floats:
         """Without the free and the suppressed modes, as the step is."""
         modes = self.spectrum.vectors[self.suppressed]
-        steps = super().responses(self.across.project_force(forces - modes.T @ (modes @ forces)))
-        return self.across.project(steps - modes.T @ (modes @ steps))
+        steps = super().responses(self._across(forces - modes.T @ (modes @ forces)))
+        return self._across(steps - modes.T @ (modes @ steps))
 
     def improve(self, forces: Floats) -> Span:
         """Suppressed modes are weak modes all the same."""

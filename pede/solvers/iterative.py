@@ -150,7 +150,7 @@ class Minres(WholeSolver):
         right *= (right**2).T @ (1 / self.gross) > 1e-24 * (forces**2).T @ (1 / self.gross)
         if forces.shape[1] > 1 and (self.findings.lowest or system.preconditioner.exact):
             with blas_threads(1):
-                solve = BlockCG(system.times, system.precondition, right)
+                solve = BlockCG(system.times, system.precondition, right, system.threads)
                 while (solve.gram.diagonal() > slack * self.lowest * solve.gained).any() and solve.steps < most:
                     if not solve.step() or solve.indefinite:
                         break

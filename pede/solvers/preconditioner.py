@@ -17,12 +17,14 @@ that is truly free. Beyond one cluster W is stored in single precision, which co
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..algebra.avprod import Panels
-from ..algebra.blas import pieces, product
+from ..algebra.blas import in_threads, pieces, product
 from ..algebra.blocks import Blocks
 from ..algebra.constraints import by_row
 from ..algebra.inverse import Piece, Root, inverse_root, strips
@@ -32,7 +34,7 @@ from ..mpdalc import expand, offsets
 from ..mpdef import Counts, Floats, Indices
 from ..mpnum import SQMINL_LIMIT
 from .clusters import Couplings, families, members_of
-from .coupling import MODES, coarse_matrix, diagonal_block
+from .coupling import MODES, coarse_matrix, dense_columns, diagonal_block
 from .protocol import FREE, Solver
 
 EXACT_SIZE = 2500  # parameters that are cheaper to factorise than to iterate on
@@ -77,29 +79,27 @@ class Preconditioner:
         self.columns = self.rows.transposed()
         self.free: list[Rows] = []  # the free directions that the blocks show
         self.left_out = np.zeros(self.size, bool)  # one parameter for each free direction within a cluster
-        self.fine = Blocks(self._cluster_strips(clusters), (self.size, self.size), self.threads)
-        self.basis = Blocks([], (self.size, 0), 1)  # Z
+        self.fine = Blocks(self._cluster_strips(clusters), (self.size, self.size), self.threads, self.scales)
+        self.basis = Blocks([], (0, self.size), 1)  # Zᵀ
         self.coarse = Blocks([], (0, 0), 1)  # L
+        self.on_modes = np.zeros((self.count, 0))  # A Z
 
     def __call__(self, residual: Floats) -> Floats:
-        scaled = residual * by_row(self.scales, residual)
-        return self._coloured(self.fine.times(scaled), self.coarse.times(self.basis.transposed_times(scaled)))
+        return self._coloured(self.fine.times(residual), self.coarse.times(self.basis.times(residual)))
 
     def samples(self, count: int, seed: int) -> Floats:
         """Random columns whose covariance is this operator."""
-        white = gaussian((self.size + self.coarse.shape[0], count), seed)
+        white = gaussian((self.size + self.coarse.shape[0], count), seed, self.threads)
         return self._coloured(white[: self.size], white[self.size :])
 
     def _coloured(self, fine: Floats, coarse: Floats) -> Floats:
-        """Wᵀ (1 − Gᵀ (G Gᵀ)⁻¹ G) times the two parts of a vector"""
+        """Wᵀ (1 − Gᵀ (G Gᵀ)⁻¹ G) times the two parts of a vector, which it overwrites"""
         if self.count:
-            whitened = self.border_root.times(self.border.times(np.concatenate([fine, coarse])))
-            taken = self.border.transposed_times(self.border_root.transposed_times(whitened))
-            fine, coarse = fine - taken[: self.size], coarse - taken[self.size :]
-        result = self.fine.transposed_times(fine)
-        result += self.basis.times(self.coarse.transposed_times(coarse))
-        result *= by_row(self.scales, result)
-        return result
+            whitened = self.border_root.times(self.border[1].times(coarse, self.border[0].times(fine)))
+            multipliers = -self.border_root.transposed_times(whitened)
+            fine = self.border[0].transposed_times(multipliers, fine)
+            coarse = self.border[1].transposed_times(multipliers, coarse)
+        return self.basis.transposed_times(self.coarse.transposed_times(coarse), self.fine.transposed_times(fine))
 
     def add_coarse_level(self, couplings: Couplings) -> None:
         patches, modes = self._patches(couplings)
@@ -107,25 +107,31 @@ class Preconditioner:
         numbers, padded = np.arange(firsts[-1]), np.zeros((self.size, MODES))
         if not len(numbers):
             return
-        parts = [(indices, numbers[firsts[i] : firsts[i + 1]], block) for i, (indices, block) in enumerate(modes)]
-        self.basis = Blocks(parts, (self.size, len(numbers)), self.threads)
+        parts = [(numbers[firsts[i] : firsts[i + 1]], indices, block.T) for i, (indices, block) in enumerate(modes)]
+        self.basis = Blocks(parts, (len(numbers), self.size), self.threads, self.scales)
         for indices, block in modes:
             padded[indices, : block.shape[1]] = block * self.scales[indices, None]
         gram = coarse_matrix(self.matrix, patches, firsts, padded, self.threads)
-        on_modes = self._constraints_on_modes()
+        self.on_modes = on_modes = self._constraints_on_modes()
         for part in pieces(len(gram), 256):  # in strips, for want of room for a second matrix
             gram[part] += product(PENALTY * on_modes[:, part].T, on_modes)
         root = root_of(gram, FREE, np.concatenate([self.rounding[indices] @ block**2 for indices, block in modes]))
-        self._keep_free(self.basis.times(root.directions.T).T, np.arange(self.size))
+        self._keep_free(self.basis.transposed_times(root.directions.T).T / self.scales, np.arange(self.size))
         self.coarse = Blocks(strips(root.factor, numbers, numbers, np.float32), gram.shape, self.threads)
 
     def finish(self) -> Preconditioner:
         """Form G and factorise G Gᵀ."""
         if self.count:
-            shape, numbers = (self.count, self.size + self.coarse.shape[0]), np.arange(self.count)
-            self.border = Blocks(self._border_pieces(), shape, self.threads)
+            numbers, on_modes = np.arange(self.count), self.on_modes
+            coarse = [
+                (numbers, own, on_modes[:, : len(columns)] @ strip.T) for own, columns, strip in self.coarse.pieces
+            ]
+            self.border = (
+                Blocks(self._map(self._border_piece, self.fine.pieces), (self.count, self.size), self.threads),
+                Blocks(coarse, on_modes.shape, self.threads),
+            )
             gram = np.zeros((self.count, self.count))
-            for rows, _, block in self.border.pieces:
+            for rows, _, block in self.border[0].pieces + self.border[1].pieces:
                 gram[np.ix_(rows, rows) if len(rows) < self.count else ...] += product(block, block.T)
             root = root_of(gram, 1e-14, np.zeros(self.count))
             self.border_root = Blocks(strips(root.factor, numbers, numbers, np.float64), gram.shape, self.threads)
@@ -137,21 +143,27 @@ class Preconditioner:
 
     def _constraints_on(self, indices: Counts) -> tuple[Counts, Floats]:
         """The rows of A that touch these parameters, and their factors there."""
-        part = self.columns.take(indices)
-        rows = part.used_columns()
-        return rows, part.to_dense(rows).T
+        return dense_columns(self.columns, indices)
+
+    def _map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        return in_threads(function, items, self.threads if self.size > EXACT_SIZE else 1)
 
     def _cluster_strips(self, clusters: Counts) -> Iterator[Piece]:
-        for members in members_of(clusters):
-            indices = self.parameters(members)
-            block, (_, factors) = diagonal_block(self.matrix, members), self._constraints_on(indices)
-            block *= self.scales[indices]
-            block *= self.scales[indices, None]
-            block += product(PENALTY * factors.T, factors)
-            root = root_of(block, SQMINL_LIMIT if self.exact else FREE, self.rounding[indices])
+        for indices, root, parts in self._map(self._cluster_root, members_of(clusters)):
             self.left_out[indices[root.left_over]] = True
             self._keep_free(root.directions, indices)
-            yield from strips(root.factor, indices, indices, np.float64 if self.exact else np.float32)
+            yield from parts
+
+    def _cluster_root(self, members: Indices) -> tuple[Counts, Root, list[Piece]]:
+        """The factor is in the strips alone."""
+        indices = self.parameters(members)
+        block, (_, factors) = diagonal_block(self.matrix, members), self._constraints_on(indices)
+        block *= self.scales[indices]
+        block *= self.scales[indices, None]
+        block += product(PENALTY * factors.T, factors)
+        root = root_of(block, SQMINL_LIMIT if self.exact else FREE, self.rounding[indices])
+        parts = list(strips(root.factor, indices, indices, np.float64 if self.exact else np.float32))
+        return indices, replace(root, factor=np.zeros((0, 0))), parts
 
     def _keep_free(self, directions: Floats, indices: Counts) -> None:
         if len(directions):
@@ -189,19 +201,16 @@ class Preconditioner:
 
     def _constraints_on_modes(self) -> Floats:
         """A Z"""
-        product = np.zeros((self.count, self.basis.shape[1]))
-        for indices, numbers, modes in self.basis.pieces:
+        on_modes = np.zeros((self.count, self.basis.shape[0]))
+        for numbers, indices, modes in self.basis.pieces:
             rows, factors = self._constraints_on(indices)
-            product[np.ix_(rows, numbers)] = factors @ modes
-        return product
+            on_modes[np.ix_(rows, numbers)] = factors @ modes.T
+        return on_modes
 
-    def _border_pieces(self) -> Iterator[Piece]:
-        for numbers, indices, strip in self.fine.pieces:
-            rows, factors = self._constraints_on(indices)
-            yield rows, numbers, factors @ strip.T
-        on_modes = self._constraints_on_modes()
-        for numbers, columns, strip in self.coarse.pieces:
-            yield np.arange(self.count), self.size + numbers, on_modes[:, : len(columns)] @ strip.T
+    def _border_piece(self, piece: Piece) -> Piece:
+        numbers, indices, strip = piece
+        rows, factors = self._constraints_on(indices)
+        return rows, numbers, factors @ strip.T
 
 
 def orthonormal(vectors: Floats) -> Floats:
@@ -238,7 +247,7 @@ class Scaling:
         self.free: list[Rows] = []
 
     def __call__(self, residual: Floats) -> Floats:
-        return residual / by_row(self.weights, residual)
+        return np.divide(residual, by_row(self.weights, residual), order="C")
 
     def samples(self, count: int, seed: int) -> Floats:
         return gaussian((len(self.weights), count), seed) / np.sqrt(self.weights)[:, None]

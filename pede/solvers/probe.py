@@ -16,7 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algebra.blas import in_threads, pieces
 from ..algebra.blockcg import BlockCG
+from ..algebra.blocks import combined, overlaps
 from ..algebra.noise import gaussian
 from ..algebra.sizes import SIDES
 from ..algebra.sparserows import Rows
@@ -27,6 +29,7 @@ from .system import System
 
 FOUND = 0.6  # the parts of 8 random answers along a given direction have a shorter length once in 30,000 times
 SUSPECTS = 2 * SIDES
+SUSPECT = 1e-3  # a strength above which nobody needs help in finding a mode
 LIFTED = 40  # Ritz vectors; on the tracker benchmark 32 save half the steps, and 96 hardly more
 KEPT_STEPS, KEPT_BYTES = 120, 200 << 20  # from which they are made
 
@@ -41,28 +44,32 @@ class Findings:
 def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> Findings:
     """Free directions are added to those that `system` holds."""
     gross, steps, suspects = system.gross, 0, Span.empty(len(system.gross))
+    threads, weights = system.threads, np.repeat(gross[:, None], SIDES, axis=1)
+    roots = np.sqrt(weights)
     while True:
-        answers = system.project(gaussian((len(gross), SIDES), len(system.free)) / np.sqrt(gross)[:, None])
-        solve = BlockCG(system.times, system.precondition, system.times(answers))
+        answers = system.project(gaussian((len(gross), SIDES), len(system.free)) / roots)
+        solve = BlockCG(system.times, system.precondition, system.times(answers), threads)
         directions: list[NDArray[np.float32]] = []
         while True:
-            missing = Span(answers - solve.solutions, solve.residuals)
-            squares, combinations = np.linalg.eigh(missing.vectors.T @ (gross[:, None] * missing.vectors))
+            missing = Span(combined(solve.solutions, -np.eye(SIDES), threads, answers), solve.residuals)
+            squares, mixing = np.linalg.eigh(overlaps(missing.vectors, weights * missing.vectors, threads))
             if not squares[-1] > FOUND**2:
                 lift_hardest(system, solve, directions)
                 return Findings(suspects, solve.lowest() if solve.steps else 1.0, steps)
-            missing = missing @ combinations[:, squares > FOUND**2 / 4]
-            strengths, mixing = missing.strengths(gross)
+            mixing = mixing[:, squares > FOUND**2 / 4] / np.sqrt(squares[squares > FOUND**2 / 4])
+            energies = mixing.T @ overlaps(missing.vectors, missing.images, threads) @ mixing
+            strengths, turn = np.linalg.eigh((energies + energies.T) / 2)
             if (np.abs(strengths) < FREE).all():
                 break
-            if steps % 4 == 0:
-                suspects = (suspects + missing).weakest(gross, SUSPECTS)
+            if steps % 4 == 0 and strengths[0] < SUSPECT:
+                suspects = (suspects + missing @ mixing).weakest(gross, SUSPECTS)
             if steps >= most_steps or strengths[0] < -1e3 * FREE or not solve.step():
                 break
             if len(directions) < min(KEPT_STEPS, KEPT_BYTES // (4 * SIDES * len(gross))):
-                directions.append((solve.directions.vectors * np.sqrt(gross)[:, None]).astype(np.float32))
+                new = solve.directions.vectors
+                directions.append(np.multiply(new, roots[:, : new.shape[1]], out=np.empty(new.shape, np.float32)))
             progress(steps := steps + 1)
-        free = (missing @ mixing[:, np.abs(strengths) < FREE]).vectors
+        free = missing.vectors @ (mixing @ turn[:, np.abs(strengths) < FREE])
         if not free.shape[1]:
             return Findings(suspects, None, steps)
         system.hold(Rows.from_dense(cleaned(free, gross).T))
@@ -75,15 +82,12 @@ def lift_hardest(system: System, solve: BlockCG, directions: list[NDArray[np.flo
         return
     values, combinations = solve.ritz_pairs(len(directions))
     low = np.flatnonzero(values < 0.5)[:LIFTED]
-    mixing, rows = (
-        (combinations[:, low] * np.sqrt(1 - values[low])).astype(np.float32),
-        np.zeros((len(low), len(system.gross)), np.float32),
-    )
-    while directions:
-        own = directions.pop()
-        rows += mixing[len(mixing) - own.shape[1] :].T @ own.T
-        mixing = mixing[: len(mixing) - own.shape[1]]
-    system.lift(rows)
+    mixing = (combinations[:, low] * np.sqrt(1 - values[low])).astype(np.float32)
+
+    def rows_in(part: slice) -> NDArray[np.float32]:
+        return np.asarray(mixing.T @ np.hstack([each[part] for each in directions]).T)
+
+    system.lift(np.hstack(in_threads(rows_in, list(pieces(len(system.gross), 1024)), system.threads)))
 
 
 def cleaned(free: Floats, gross: Floats) -> Floats:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..algebra.avprod import Panels
 from ..algebra.blas import pieces
 from ..algebra.blocks import Blocks
-from ..algebra.constraints import Constraints, by_row
+from ..algebra.constraints import Constraints
 from ..algebra.noise import gaussian
 from ..algebra.sizes import SIDES
 from ..algebra.sparserows import Rows
@@ -40,33 +40,31 @@ class System:
     def dimension(self) -> int:
         return self.matrix.size - len(self.constraints) - len(self.free)
 
-    def project(self, steps: Floats) -> Floats:
-        return self.gauge.project(self.constraints.project(steps))
+    def project(self, steps: Floats, in_place: bool = False) -> Floats:
+        return self.gauge.project(self.constraints.project(steps, self.threads, in_place), self.threads, in_place)
 
-    def project_force(self, forces: Floats) -> Floats:
-        return self.constraints.project_force(self.gauge.project_force(forces))
+    def project_force(self, forces: Floats, in_place: bool = False) -> Floats:
+        forces = self.gauge.project_force(forces, self.threads, in_place)
+        return self.constraints.project_force(forces, self.threads, in_place)
 
     def right_side(self, forces: Floats) -> Floats:
         """Projected twice, because what the constraints take up may be far larger than the rest."""
         return self.project_force(self.project_force(forces)) if self.dimension > 0 else np.zeros(forces.shape)
 
     def times(self, steps: Floats) -> Floats:
-        return self.project_force(self.matrix.times(steps, self.threads))
+        return self.project_force(self.matrix.times(steps, self.threads), in_place=True)
 
     def precondition(self, residuals: Floats) -> Floats:
-        steps = self.preconditioner(residuals)
-        if self.lifted.pieces:
-            scales = by_row(self.gross, residuals) ** -0.5
-            steps += scales * self.lifted.transposed_times(self.lifted.times(scales * residuals))
-        return self.project(steps)
+        steps = self.lifted.transposed_times(self.lifted.times(residuals), self.preconditioner(residuals))
+        return self.project(steps, in_place=True)
 
     def samples(self, seed: int) -> Floats:
         """SIDES random steps whose covariance is the preconditioner."""
-        lifted = self.lifted.transposed_times(gaussian((self.lifted.shape[0], SIDES), 2 * seed + 1))
-        return self.project(self.preconditioner.samples(SIDES, 2 * seed) + lifted / np.sqrt(self.gross)[:, None])
+        white = gaussian((self.lifted.shape[0], SIDES), 2 * seed + 1)
+        return self.project(self.lifted.transposed_times(white, self.preconditioner.samples(SIDES, 2 * seed)), True)
 
     def lift(self, rows: NDArray[np.float32]) -> None:
         """Add u uᵀ to the preconditioner for each row √gross·u."""
         numbers, indices = np.arange(len(rows)), np.arange(self.matrix.size)
         parts = ((numbers, indices[part], rows[:, part]) for part in pieces(len(indices), LIFTED_COLUMNS))
-        self.lifted = Blocks(parts, rows.shape, self.threads)
+        self.lifted = Blocks(parts, rows.shape, self.threads, self.gross**-0.5)

@@ -13,7 +13,7 @@ cdef extern from "chunk.h" nogil:
         int32_t max_locals, max_equations, max_derivatives, max_envelope
 
     ctypedef struct PatternHead:
-        int32_t locals, equations, derivatives, envelope, band_locals, undetermined
+        int32_t locals, equations, derivatives, envelope, band_first, band_locals, undetermined
 
     ctypedef struct PackHead:
         int64_t pattern_at
@@ -21,7 +21,7 @@ cdef extern from "chunk.h" nogil:
         int32_t records[LANES]
 
     ctypedef struct Pack:
-        int32_t locals, equations, derivatives, envelope, band_locals, undetermined
+        int32_t locals, equations, derivatives, envelope, band_first, band_locals, undetermined
         int32_t lanes, globals, real_size
         const int32_t* records
         const int32_t* first
@@ -61,9 +61,11 @@ cdef extern from "lanes.h" nogil:
         double* x
         double* factor
         double* inverse
+        double* plain_sums
         double* q
         double* diagonal
         double* scratch
+        int32_t* changed
         int32_t* column
         double failed[LANES]
         double plain[LANES]
@@ -128,11 +130,14 @@ cdef extern from "lanes.h" nogil:
     ctypedef struct RowKernels:
         void (*solve)(const Fitted*, double*, int, int, double) noexcept nogil
         void (*project)(const Fitted*, const Line*, int, const Piece*, int, double*, double*) noexcept nogil
-        void (*sweep)(const Target*, const Visit*, int64_t, double*) noexcept nogil
         void (*subtract_squares)(double*, const int64_t*, int, const double*, int, int) noexcept nogil
+
+    ctypedef void Sweep(const Target*, const Visit*, int64_t, double*) noexcept nogil
 
     ctypedef struct InstructionSet:
         const char* name
         const Kernels* wide
         const Kernels* narrow
         const RowKernels* rows
+        Sweep* sweep_low
+        Sweep* sweep_high

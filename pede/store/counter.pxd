@@ -17,7 +17,13 @@ cdef struct LabelCounts:
 cdef struct KnownLabel:
     LabelCounts counts
     uint64_t last_record  # hash of the latest record that held the label; the last bit is flipped for only zeros
-    uint32_t chunk, id  # the latest chunk that held it, and its id there
+    uint32_t chunk, id  # the latest chunk that held it, and its id there; 0 if it is folded in
+    double value  # of such a label
+
+
+cdef struct Kept:  # of the global derivatives of an equation
+    int64_t terms  # to store
+    double shift  # Σ derivative·value over the labels that are folded in
 
 
 cdef struct Spectra:  # element k counts the records for which the quantity is k
@@ -49,14 +55,17 @@ cdef class Counter(WorkArrays):
     cdef uint32_t chunk_number
     cdef int32_t* chunk_labels  # by id in the current chunk
     cdef int32_t ids
+    cdef const int32_t[::1] folded
+    cdef const double[::1] folded_values
     cdef int examined  # irregular records of the current chunk
 
     cdef make_room(self, int64_t entries)
     cdef void begin_chunk(self) noexcept nogil
     cdef bint too_many_labels(self, const Record* record, const Equation* equations, int32_t count) noexcept nogil
+    cdef void enter(self, LabelSlot* slot, int32_t label) noexcept nogil
     cdef void index_labels(self, const Record* record, const Equation* equations, int32_t count) noexcept nogil
     cdef uint16_t* count_labels(self, const Record* record, const Equation* equations, int32_t count,
-                                uint64_t record_hash, uint16_t* ids) noexcept nogil
+                                uint64_t record_hash, uint16_t* ids, Kept* kept) noexcept nogil
     cdef void count_record(self, const Record* record, const Pattern* pattern) noexcept nogil
     cdef void count_irregular(self, const Record* record, uint64_t serial) noexcept nogil
     cdef void count_partly_local(self, uint64_t serial) noexcept nogil

@@ -7,7 +7,7 @@ import numpy as np
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
 
-from ..mpdef cimport LabelSlot, find_label
+from ..mpdef cimport LabelSlot, find_label, prefetch
 from ..readc cimport LABELS_LIMIT, Equation, Record, real_of
 from ..records.misread cimport zeros_needed
 from .localpattern cimport GENERAL, UPPER_LEFT
@@ -17,6 +17,7 @@ from .workarrays cimport WorkArrays
 
 cdef enum:
     SPECTRUM = 1 << 19  # larger numbers are counted in the last place
+    FOLDED = 0x7FFFFFFF  # as the latest chunk of a label, so that it never gets an id
     EXAMINED = 32  # irregular records in a chunk: enough to tell a habit of the writer
 
 
@@ -31,7 +32,8 @@ SPECTRA = np.asarray(<Spectra[:1]>&one_place).dtype
 
 
 cdef class Counter(WorkArrays):
-    def __init__(self):
+    def __init__(self, folded):
+        self.folded, self.folded_values = folded.labels, folded.values
         self.spectra = <Spectra*>self.array("spectra", SPECTRUM * sizeof(Spectra))
         self.chunk_labels = <int32_t*>self.array("chunk labels", 4 * (LABELS_LIMIT + 1))
 
@@ -71,6 +73,17 @@ cdef class Counter(WorkArrays):
         with gil:
             return len(np.unique(<int32_t[:found]>labels)) > LABELS_LIMIT
 
+    cdef void enter(self, LabelSlot* slot, int32_t label) noexcept nogil:
+        cdef int64_t low = 0, high = self.folded.shape[0], middle
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if self.folded[middle] < label else (low, middle)
+        if low < self.folded.shape[0] and self.folded[low] == label:
+            self.by_index[self.known].chunk, self.by_index[self.known].value = FOLDED, self.folded_values[low]
+        slot[0] = LabelSlot(label, self.known)
+        self.labels[self.known] = label
+        self.known += 1
+
     cdef void index_labels(self, const Record* record, const Equation* equations, int32_t count) noexcept nogil:
         """Fill `indices`, and enter the labels that are new."""
         cdef int32_t* indices = self.indices
@@ -78,18 +91,21 @@ cdef class Counter(WorkArrays):
         cdef LabelSlot* table = self.table
         cdef LabelSlot* slot
         cdef int bits = self.table_bits
-        cdef int64_t e, i
+        cdef const int32_t* labels = self.labels
+        cdef int64_t e, i, index = 0
         for e in range(count):
             for i in range(equations[e].sigma + 1, equations[e].end):
-                slot = find_label(table, bits, ints[i])
-                if slot.label == 0:
-                    slot[0] = LabelSlot(ints[i], self.known)
-                    self.labels[self.known] = ints[i]
-                    self.known += 1
-                indices[i] = slot.index
+                index += 1  # the labels of a module were entered one after the other
+                if index >= self.known or labels[index] != ints[i]:
+                    slot = find_label(table, bits, ints[i])
+                    if slot.label == 0:
+                        self.enter(slot, ints[i])
+                    index = slot.index
+                indices[i] = index
+                prefetch(self.by_index + index)
 
     cdef uint16_t* count_labels(self, const Record* record, const Equation* equations, int32_t count,
-                                uint64_t record_hash, uint16_t* ids) noexcept nogil:
+                                uint64_t record_hash, uint16_t* ids, Kept* kept) noexcept nogil:
         """Write the id of each label of the record to `ids`, and return the end of those."""
         self.index_labels(record, equations, count)
         cdef const int32_t* indices = self.indices
@@ -98,20 +114,21 @@ cdef class Counter(WorkArrays):
         cdef Record local = record[0]
         cdef KnownLabel* label
         cdef uint64_t equation_hash = record_hash
-        cdef int64_t e, i, negative = 0, infinite = 0
-        cdef double inverse_sigma, derivative, size
+        cdef int64_t e, i, negative = 0, infinite = 0, terms
+        cdef double inverse_sigma, derivative, size, shift
         for e in range(count):
             inverse_sigma = 1 / real_of(&local, equations[e].sigma)
             if inverse_sigma <= 0:
                 negative += inverse_sigma < 0
                 infinite += inverse_sigma == 0
             equation_hash = (equation_hash ^ (equation_hash >> 29)) * 0x9E3779B97F4A7C15ULL
+            terms, shift = 0, 0
             for i in range(equations[e].sigma + 1, equations[e].end):
                 label, derivative = by_index + indices[i], real_of(&local, i)
                 if label.last_record != record_hash:
                     if label.last_record != record_hash ^ 1:
                         label.counts.record_signature += record_hash
-                        if label.chunk != chunk:
+                        if label.chunk < chunk:
                             label.chunk, label.id = chunk, self.ids
                             self.chunk_labels[self.ids] = local.ints[i]
                             self.ids += 1
@@ -123,6 +140,8 @@ cdef class Counter(WorkArrays):
                         label.counts.counted_signature += record_hash
                 ids[0] = label.id
                 ids += 1
+                terms += label.id != 0
+                shift += derivative * label.value
                 if derivative == 0:
                     label.counts.zeros += 1
                     continue
@@ -131,6 +150,7 @@ cdef class Counter(WorkArrays):
                     label.counts.peak = size
                 label.counts.entries += 1
                 label.counts.equation_signature += equation_hash
+            kept[e] = Kept(terms + (shift != 0), shift)
         self.totals.negative_sigmas += negative
         self.totals.infinite_sigmas += infinite
         return ids

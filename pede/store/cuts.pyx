@@ -32,9 +32,10 @@ cdef double band_condition(const Fits* fits, int lane) noexcept nogil:
     """log10 of the ratio of the largest to the smallest pivot of the band part."""
     cdef double smallest = INFINITY, largest = 0, inverse
     cdef int64_t i, width = fits.kernels.width
-    for i in range(fits.pack.band_locals):
-        inverse = fits.work.factor[(fits.pack.rows[i] + i) * width + lane]
-        smallest, largest = min(smallest, inverse), max(largest, inverse)
+    for i in range(fits.pack.locals):
+        if 0 <= fits.pack.order[i] - fits.pack.band_first < fits.pack.band_locals:
+            inverse = fits.work.factor[(fits.pack.rows[i] + i) * width + lane]
+            smallest, largest = min(smallest, inverse), max(largest, inverse)
     return log10(largest / smallest)
 
 

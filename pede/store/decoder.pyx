@@ -7,7 +7,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 from ..mpdef cimport mix_bits
 from ..readc cimport FALSE_MARKER, LABELS_LIMIT, WITHOUT_LOCALS, Equation, Fault, Record, open_record, split_record
 from ..records.misread cimport blame
-from .counter cimport Counter
+from .counter cimport Counter, Kept
 from .packer cimport Member, Packer
 from .patterns cimport Pattern, Patterns
 from .workarrays cimport WorkArrays
@@ -26,10 +26,11 @@ cdef class Decoder(WorkArrays):
     cdef Patterns patterns
     cdef Packer packer
     cdef Equation* equations  # where those of the next record go
+    cdef Kept* kept
     cdef uint16_t* ids
 
-    def __init__(self):
-        self.counter, self.patterns, self.packer = Counter(), Patterns(), Packer()
+    def __init__(self, folded):
+        self.counter, self.patterns, self.packer = Counter(folded), Patterns(), Packer()
 
     def counts(self):
         return RecordCounts(*self.counter.found())
@@ -68,6 +69,7 @@ cdef class Decoder(WorkArrays):
     cdef begin_chunk(self, int64_t entries, int64_t records):
         """Size the work arrays for the worst that a frame with so many entries can hold."""
         self.equations = <Equation*>self.array("equations", (entries // 2 + 1) * sizeof(Equation))
+        self.kept = <Kept*>self.array("kept", (entries // 2 + 1) * sizeof(Kept))
         self.ids = <uint16_t*>self.array("ids", 2 * entries)
         self.counter.make_room(entries)
         self.patterns.make_room(entries, records)
@@ -92,9 +94,10 @@ cdef class Decoder(WorkArrays):
             if labels > LABELS_LIMIT and self.counter.too_many_labels(&record, equations, count):
                 return Fault.TOO_MANY_LABELS
         cdef Pattern* pattern = self.patterns.find(&record, equations, count)
-        self.packer.add(Member(record, equations, self.ids, pattern, position))
+        self.packer.add(Member(record, equations, self.kept, self.ids, pattern, position))
+        self.ids = self.counter.count_labels(&record, equations, count, mix_bits(serial + 1), self.ids, self.kept)
         self.equations += count
-        self.ids = self.counter.count_labels(&record, equations, count, mix_bits(serial + 1), self.ids)
+        self.kept += count
         self.counter.count_record(&record, pattern)
         if oddities & FALSE_MARKER or pattern.head.undetermined > 0 or self.counter.totals.negative_sigmas > negative:
             self.counter.count_irregular(&record, serial)

@@ -53,7 +53,9 @@ cdef class LaneArrays(WorkArrays):
         self.lanes.inverse = <double*>self.array("inverse", envelope)
         self.lanes.q = <double*>self.array("q", by_local)
         self.lanes.diagonal = <double*>self.array("diagonal", by_local)
-        self.lanes.scratch = <double*>self.array("scratch", by_local)
+        self.lanes.scratch = <double*>self.array("scratch", 4 * by_local)
+        self.lanes.plain_sums = <double*>self.array("plain sums", envelope + by_local)
+        self.lanes.changed = <int32_t*>self.array("changed", 4 * largest.max_equations)
         self.lanes.column = <int32_t*>self.array("column", by_local)
 
 
@@ -70,7 +72,7 @@ def solve_envelopes(const int32_t[::1] first, double[:, ::1] elements, double[:,
     cdef int32_t[::1] column = np.empty(size, np.int32)
     cdef int64_t[::1] failed = np.empty(count, np.int64)
     cdef double[:, :, ::1] matrices = np.empty((2, elements.shape[1], width))
-    cdef double[:, :, ::1] lists = np.empty((3, size, width))
+    cdef double[:, :, ::1] lists = np.empty((6, size, width))
     cdef Pack pack
     cdef Lanes work
     memset(&pack, 0, sizeof(Pack))
@@ -86,7 +88,7 @@ def solve_envelopes(const int32_t[::1] first, double[:, ::1] elements, double[:,
                 for i in range(size):
                     lists[0, i, lane] = vectors[source, i]
             kernels.solve(&pack, &work)
-            kernels.pulls(&pack, &work)  # without equations, that is the envelope of the inverse
+            kernels.variances(&pack, &work)  # without equations, that is the envelope of the inverse
             for lane in range(min(width, count - start)):
                 failed[start + lane] = <int64_t>work.failed[lane]
                 for i in range(pack.envelope):

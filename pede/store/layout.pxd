@@ -7,6 +7,7 @@ from .chunk cimport ChunkHead
 cdef class Layout:
     cdef readonly object labels, variable, modules
     cdef readonly int32_t ntgb, nvgb
+    cdef const int32_t[::1] known  # the labels, and two that are none
     cdef LabelSlot[::1] table
     cdef int table_bits
     cdef int32_t[::1] variable_index  # by total index; -1 if fixed, and for the padding index ntgb

@@ -1,11 +1,12 @@
 """Order the local parameters of a pattern so that the envelope of its matrix is small.
 
-The border of a bordered band matrix goes last and uncoupled sets of parameters are kept apart.
+Uncoupled sets of band parameters are kept apart. Each is followed by the border parameters that touch no other set, as
+those of one track at a vertex do, and the rest of the border goes last.
 One envelope factorisation then serves full, band and bordered-band fits alike.
 """
 
 from libc.stdint cimport int32_t
-from libc.string cimport memset
+from libc.string cimport memcmp, memset
 
 from .chunk cimport Pack, PatternHead, open_pattern
 from .cuts cimport Cause
@@ -39,17 +40,20 @@ cdef bint cheapest_band(const int32_t* borders, Shape* shape) noexcept nogil:
 
 
 cdef void find_border(const int32_t* key, int32_t length, Shape* shape, int32_t* scratch) noexcept nogil:
-    cdef int32_t n = shape.nalc, start = 0, a, b, low, high
+    cdef int32_t n = shape.nalc, before = 0, start = 0, end, a, b, low, high
     cdef int32_t* upper = scratch  # by distance: the border that takes in every pair so far apart
     cdef int32_t* lower = scratch + n
     memset(scratch, 0, 8 * n)
-    for a in range(length):
-        if key[a] <= 0:
-            start = a + 1
-        for b in range(start, a):
-            low, high = min(key[a], key[b]), max(key[a], key[b])
-            upper[high - low] = max(upper[high - low], low)
-            lower[high - low] = max(lower[high - low], n + 1 - high)
+    for end in range(length):
+        if key[end] > 0:
+            continue
+        if not (end - start == start - before - 1 and memcmp(key + before, key + start, 4 * (end - start)) == 0):
+            for a in range(start, end):
+                for b in range(start, a):
+                    low, high = min(key[a], key[b]), max(key[a], key[b])
+                    upper[high - low] = max(upper[high - low], low)
+                    lower[high - low] = max(lower[high - low], n + 1 - high)
+        before, start = start, end + 1
     if cheapest_band(upper, shape):
         shape.form = UPPER_LEFT
     elif cheapest_band(lower, shape):
@@ -65,14 +69,14 @@ cdef inline int32_t root_of(int32_t* parent, int32_t i) noexcept nogil:
 
 cdef void choose_rows(const int32_t* key, int32_t length, const Shape* shape, int32_t* row_of,
                       int32_t* scratch) noexcept nogil:
-    """row_of[index]: the band part set by set, each in its own order, then the border."""
-    cdef int32_t n = shape.nalc, i, one, other = 0, rows = 0
+    """row_of[index]: set by set, each in its own order."""
+    cdef int32_t n = shape.nalc, i, one, other = 0, rows = 0, start = 0
     cdef int32_t low = 1 + (shape.border if shape.form == UPPER_LEFT else 0)
     cdef int32_t high = low + n - shape.border - 1
     cdef int32_t* parent = scratch
     cdef int32_t* place = scratch + n + 1
     for i in range(n + 1):
-        parent[i], place[i] = i, 0
+        parent[i], place[i + 1] = i, 0
     for i in range(length):
         if key[i] <= 0:
             other = 0
@@ -81,18 +85,27 @@ cdef void choose_rows(const int32_t* key, int32_t length, const Shape* shape, in
             if other:
                 parent[max(one, other)] = min(one, other)
             other = min(one, other) if other else one
-    for i in range(low, high + 1):
-        place[root_of(parent, i)] += 1
-    for i in range(low, high + 1):
-        place[i], rows = rows, rows + place[i]
+    for i in range(1, n + 1):  # row_of is the set for now: that of its root, 0 for none, n + 1 for several
+        row_of[i] = root_of(parent, i) if low <= i <= high else 0
+    other = 0
+    for i in range(length if shape.border else 0):
+        if low <= key[i] <= high:
+            other = row_of[key[i]]
+        elif key[i] <= 0:
+            for one in range(start, i if other else start):
+                if not low <= key[one] <= high and row_of[key[one]] != other:
+                    row_of[key[one]] = n + 1 if row_of[key[one]] else other
+            start, other = i + 1, 0
     for i in range(1, n + 1):
-        if low <= i <= high:
-            one = root_of(parent, i)
-            row_of[i] = place[one]
-            place[one] += 1
-        else:
-            row_of[i] = rows
-            rows += 1
+        row_of[i] = row_of[i] or n + 1
+        place[row_of[i]] += 1
+    for i in range(1, n + 2):
+        place[i], rows = rows, rows + place[i]
+    for other in range(n):  # the band first, then the border
+        i = (low - 1 + other) % n + 1
+        one = row_of[i]
+        row_of[i] = place[one]
+        place[one] += 1
 
 
 cdef inline int32_t insert_once(int32_t* values, int32_t count, int32_t value) noexcept nogil:
@@ -161,6 +174,7 @@ cdef Shape analyse_pattern(const int32_t* key, int32_t length, PatternHead* patt
             find_border(key, length, &shape, scratch)
         choose_rows(key, length, &shape, row_of, scratch)
         pattern.band_locals = 0 if shape.form == GENERAL else shape.nalc - shape.border
+        pattern.band_first = 1 + (shape.border if shape.form == UPPER_LEFT else 0)
     for i in range(pattern.locals):
         (<int32_t*>view.first)[i] = i
         (<int32_t*>view.order)[row_of[i + 1]] = i + 1

@@ -59,6 +59,7 @@ from .loopsums import LoopSums
 
 cdef enum:
     FIRST_CAUCHY = 4  # local iteration; the first is least squares, and those between are Huber's
+    MOST_PARTS = 8  # of the sums over the chunks; each has arrays of its own
     APART = 16  # numbers between the arrays of two chunks, so that threads share no cache line
 
 
@@ -107,7 +108,7 @@ cdef class DataLoop(WorkArrays):
     cdef double scales[2]
     cdef const double[::1] values
     cdef bint observe_only
-    cdef double[::1] gradient, fortran_gradient, squares
+    cdef double[:, :, ::1] by_label  # part, index, and gradient, the Fortran's gradient or squares
     cdef int second
     cdef int64_t[::1] unused_entries
     cdef Workspace* spaces
@@ -116,7 +117,7 @@ cdef class DataLoop(WorkArrays):
     def __init__(self, Layout layout, request, int threads, matrix=None, Details details=None):
         cuts = request.cuts
         self.layout, self.threads, self.kernels = layout, threads, lane_kernels()
-        self.request, self.values = request, np.append(request.values, 0.0)
+        self.request, self.values = request, np.append(request.values, 1.0)
         self.iterations, self.scales = cuts.local_iterations, cuts.dscerr
         self.limits = Limits(cuts.chicut, cuts.chhuge, cuts.dwcut, cuts.cndlmx, cuts.spares_weightless)
         self.observe_only, self.most_packs = request.observe_only, request.most_packs
@@ -124,7 +125,7 @@ cdef class DataLoop(WorkArrays):
         self.totals = ChunkSums(len(request.weights), threads)
         self.update = None if matrix is None else MatrixUpdate(matrix, layout.modules, threads)
         self.exact_fraction = -1 if self.observer.fractions or details is not None else self.limits.dwcut or INFINITY
-        self.gradient, self.fortran_gradient, self.squares = np.zeros((3, layout.ntgb + 1))
+        self.by_label = np.zeros((min(threads, MOST_PARTS), layout.ntgb + 1, 3))
         self.second = HUBER_GRADIENT if self.iterations > 1 else NOTHING if matrix is None else SQUARES
         self.unused_entries = np.zeros(layout.ntgb + 1, np.int64)
         self.spaces = <Workspace*>self.array("spaces", threads * sizeof(Workspace))
@@ -132,7 +133,7 @@ cdef class DataLoop(WorkArrays):
 
     def run(self, chunks, files, firsts):
         """Add a batch: for each chunk its file (from 0) and the records of that file before its frame."""
-        cdef Py_ssize_t count = len(chunks), i
+        cdef Py_ssize_t count = len(chunks), i, part, parts = self.by_label.shape[0]
         cdef Task* tasks = self.make_tasks(chunks, files, firsts)
         self.make_room(tasks, count)
         self.totals.begin_batch(count)
@@ -141,9 +142,10 @@ cdef class DataLoop(WorkArrays):
         else:
             for i in prange(count, nogil=True, num_threads=self.threads, schedule="dynamic"):
                 self.advance(tasks + i, threadid())
-        with nogil:  # in the order of the chunks, whichever thread took which
-            for i in range(count):
-                self.collect(tasks + i)
+        for part in prange(parts, nogil=True, num_threads=self.threads, schedule="static", chunksize=1):
+            for i in range(count):  # in the order of the chunks, whichever thread took which
+                if i % parts == part:
+                    self.collect(tasks + i, &self.by_label[part, 0, 0])
         self.totals.end_batch(files)
 
     def sums(self):
@@ -152,20 +154,22 @@ cdef class DataLoop(WorkArrays):
         ntgb, totals = self.layout.ntgb, self.totals
         bins, monitor = self.observer.filled()
         return LoopSums(
-            np.asarray(self.gradient)[:ntgb], np.asarray(self.fortran_gradient)[:ntgb], np.asarray(self.squares)[:ntgb],
+            *np.sum(self.by_label, axis=0)[:ntgb].T.copy(),
             np.asarray(self.unused_entries)[:ntgb], totals.by_file, totals.deficits, totals.spectra.sum(axis=0),
             totals.extremes, bins, totals.moments, monitor,
         )
 
-    cdef void collect(self, const Task* task) noexcept nogil:
-        cdef int32_t id, index
+    cdef void collect(self, const Task* task, double* by_label) noexcept nogil:
+        cdef bint huber = self.second == HUBER_GRADIENT, squares = self.update is not None
+        cdef double weight = task.weight
+        cdef double* sums
+        cdef int32_t id
         for id in range(task.chunk.ids):
-            index = task.indices[id]
-            self.gradient[index] += task.weight * task.sums[id].gradient
-            self.fortran_gradient[index] += task.weight * (
-                task.sums[id].second if self.second == HUBER_GRADIENT else task.sums[id].gradient)
-            if self.update is not None:
-                self.squares[index] += task.weight * task.squares[id].second
+            sums = by_label + 3 * <int64_t>task.indices[id]
+            sums[0] += weight * task.sums[id].gradient
+            sums[1] += weight * (task.sums[id].second if huber else task.sums[id].gradient)
+            if squares:
+                sums[2] += weight * task.squares[id].second
 
     cdef Task* make_tasks(self, chunks, files, firsts) except NULL:
         cdef const double[::1] weights = self.request.weights[files]

@@ -1,12 +1,12 @@
 from libc.stdint cimport int32_t, int64_t
 
-from .chunk cimport Fitted, Pack, RowKernels, Target
+from .chunk cimport Fitted, InstructionSet, Pack, Target
 from .writecache cimport Strips, WriteCache
 
 
 cdef class MatrixUpdate:
     cdef object matrix, copies, scratch
-    cdef const RowKernels* kernels
+    cdef InstructionSet kernels
     cdef int slots, size, stack_stride
     cdef int64_t cache_bytes
     cdef bint sparse

@@ -21,7 +21,8 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from .chunk cimport CELL, STRIP, Fitted, Pack, Target, Visit, column_room, real_at
+from ..mpdef cimport prefetch
+from .chunk cimport CELL, STRIP, Fitted, Pack, Sweep, Target, Visit, column_room, real_at
 from .lanes cimport lane_kernels
 from .writecache cimport Strips, WriteCache, close_cache, reserve, stage
 
@@ -29,11 +30,7 @@ from ..algebra.matrix import TILE, SparseMatrix
 from ..mpdalc import aligned_zeros, cut_ranges
 
 # Of all write caches. A batch should touch each element several times, so a larger matrix needs a larger one.
-LEAST_CACHE, CACHE_SHARE, MOST_CACHE = 8 << 20, 0.12, 256 << 20
-
-
-cdef extern from * nogil:
-    void prefetch "__builtin_prefetch"(const void*)
+LEAST_CACHE, CACHE_SHARE, MOST_CACHE = 32 << 20, 0.12, 256 << 20
 
 
 cdef enum:
@@ -43,7 +40,7 @@ cdef enum:
 
 def cache_bytes(elements, slots):
     """The memory that a matrix loop needs beside the matrix."""
-    return max(int(min(max(8 * elements * CACHE_SHARE, LEAST_CACHE), MOST_CACHE)), slots * (LEAST_CACHE // 8))
+    return max(int(min(max(8 * elements * CACHE_SHARE, LEAST_CACHE), MOST_CACHE)), slots * (LEAST_CACHE // 16))
 
 
 cdef class MatrixUpdate:
@@ -59,7 +56,7 @@ cdef class MatrixUpdate:
         """`modules` has the bounds of the runs of parameters that occur together; a sparse matrix has its own."""
         cdef int slot
         cdef double[::1] target = matrix.data
-        self.kernels, self.matrix, self.size, self.data = lane_kernels().rows, matrix, matrix.size, &target[0]
+        self.kernels, self.matrix, self.size, self.data = lane_kernels(), matrix, matrix.size, &target[0]
         self.sparse, self.row_starts = isinstance(matrix, SparseMatrix), matrix.row_starts
         self.cache_bytes = cache_bytes(len(matrix.data), slots) // slots
         modules = matrix.pattern.modules if self.sparse else np.sort(np.append(modules, matrix.bounds))
@@ -115,7 +112,7 @@ cdef class MatrixUpdate:
         if self.stack_stride and self.stacking_pays(record.pack):
             self.stack(self.caches + slot, &record)
         else:
-            stage(self.caches + slot, self.kernels, self.strips, &record)
+            stage(self.caches + slot, self.kernels.rows, self.strips, &record)
 
     cdef bint is_full(self, int slot) noexcept nogil:
         cdef const WriteCache* cache = self.caches + slot
@@ -143,6 +140,7 @@ cdef class MatrixUpdate:
         """Add all staged records to the rows of one strip."""
         cdef Target target = Target(own.columns, self.strip_starts[strip + 1] - self.strip_starts[strip], own.places,
                                     own.touched)
+        cdef Sweep* kernel = self.kernels.sweep_high if target.rows > CELL else self.kernels.sweep_low
         cdef const WriteCache* source
         cdef bint visited = False
         cdef int64_t slot, start
@@ -154,8 +152,8 @@ cdef class MatrixUpdate:
             if self.sparse and not visited:
                 self.locate(own.places, self.strip_modules[strip])
             visited = True
-            self.kernels.sweep(&target, <const Visit*>source.visits.data + start, source.visit_ends[strip] - start,
-                               <double*>own.rows.data)
+            kernel(&target, <const Visit*>source.visits.data + start, source.visit_ends[strip] - start,
+                   <double*>own.rows.data)
         if visited:
             self.add_target(own, &target, strip)
 
@@ -176,12 +174,12 @@ cdef class MatrixUpdate:
         cdef int32_t* found = own.found
         cdef int32_t* places = own.counts  # it is idle, and is left zero
         cdef uint8_t* touched = own.touched
-        cdef int64_t count = 0, other, block, k, r, c, size, place, room = column_room(target.rows), rows = target.rows
+        cdef int64_t rows = target.rows, room = column_room(rows), count = 0, module, other, block, k, r, c, size, place
         cdef double* row_data[STRIP]
         cdef double* sums
         if self.sparse:
-            strips = &self.module_strips[0]
-            for block in range(self.block_starts[self.strip_modules[strip]], self.block_starts[self.strip_modules[strip] + 1]):
+            strips, module = &self.module_strips[0], self.strip_modules[strip]
+            for block in range(self.block_starts[module], self.block_starts[module + 1]):
                 for other in range(strips[self.columns[block]], strips[self.columns[block] + 1]):
                     found[count], places[count], own.places[other] = other, own.places[other], -1
                     count += touched[other]
@@ -197,6 +195,10 @@ cdef class MatrixUpdate:
                 prefetch(row_data[r] + places[k + BLOCKS_AHEAD] + rows - 1)
             other, place = found[k], places[k]
             size, sums, touched[other] = starts[other + 1] - starts[other], target.columns + place * room, 0
+            if size == rows == 1:
+                row_data[0][place] += sums[0]
+                sums[0] = 0
+                continue
             for r in range(rows):
                 for c in range(r + 1 if other == strip else size):
                     row_data[r][place + c] += sums[c * room + r]
@@ -247,13 +249,13 @@ cdef class MatrixUpdate:
                     count += 1
                 item += pack.lanes
             k = pack.local_ends[e]
-        self.kernels.solve(record, z, (self.size + CELL - 1) // CELL, stride, weight)
+        self.kernels.rows.solve(record, z, (self.size + CELL - 1) // CELL, stride, weight)
         cache.stacked += pack.locals
         if cache.stacked >= STACK_ROWS:
             self.empty_stack(cache)
 
     cdef void empty_stack(self, WriteCache* cache) noexcept nogil:
         if cache.stacked:
-            self.kernels.subtract_squares(cache.target, &self.row_starts[0], self.size, <double*>cache.stack.data,
-                                          cache.stacked, self.stack_stride)
+            self.kernels.rows.subtract_squares(cache.target, &self.row_starts[0], self.size, <double*>cache.stack.data,
+                                               cache.stacked, self.stack_stride)
         cache.stacked = 0

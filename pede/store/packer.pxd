@@ -2,6 +2,7 @@ from libc.stdint cimport int32_t, int64_t, uint16_t, uint64_t
 
 from ..readc cimport Equation, Record
 from .chunk cimport LANES, ChunkHead, PackHead
+from .counter cimport Kept
 from .patterns cimport Pattern, Patterns
 from .workarrays cimport WorkArrays
 
@@ -9,6 +10,7 @@ from .workarrays cimport WorkArrays
 cdef struct Member:  # a sound record of the chunk
     Record record
     const Equation* equations
+    const Kept* kept
     const uint16_t* ids
     Pattern* pattern
     int32_t position  # in the frame

@@ -8,6 +8,7 @@ from libc.string cimport memcpy, memset
 
 from ..readc cimport Equation, Record, real_of
 from .chunk cimport LANES, ChunkHead, Pack, PackHead, PatternHead, open_pack, pack_bytes, round_to_8
+from .counter cimport Kept
 from .patterns cimport Pattern, Patterns
 from .workarrays cimport WorkArrays
 
@@ -58,6 +59,7 @@ cdef inline void copy_lane(const Member* member, const Pack* pack, int64_t lane,
     cdef const float* singles = <const float*>record.reals
     cdef const int32_t* global_ends = pack.global_ends
     cdef bint has_locals = pack.locals
+    cdef double exact
     for e in range(pack.equations):
         equation = equations[e]
         values[e * lanes + lane] = singles[equation.value] if Real is float else real_of(&record, equation.value)
@@ -73,7 +75,12 @@ cdef inline void copy_lane(const Member* member, const Pack* pack, int64_t lane,
         for i in range(equation.sigma + 1, equation.end):
             glob[j * lanes] = singles[i] if Real is float else real_of(&record, i)
             out_ids[j * lanes] = ids[0]
+            j += ids[0] != 0  # else the next term takes its place
             ids += 1
+        if member.kept[e].shift != 0:  # the padding id has the value 1, and so brings back what the rounding takes
+            exact = real_of(&record, equation.value) - member.kept[e].shift
+            values[e * lanes + lane] = <Real>exact
+            glob[j * lanes], out_ids[j * lanes] = <Real>(<Real>exact - exact), 0
             j += 1
         while j < global_ends[e]:
             glob[j * lanes] = 0
@@ -130,7 +137,7 @@ cdef class Packer(WorkArrays):
         cdef int32_t* ends = self.global_ends
         cdef PackPlan* pack
         cdef const PatternHead* head
-        cdef const Equation* equations[LANES]
+        cdef const Kept* kept[LANES]
         self.head.ids, self.head.labels_at = ids, sizeof(ChunkHead)
         self.form_packs()
         self.head.packs_at = round_to_8(self.head.labels_at + 4 * ids)
@@ -139,11 +146,11 @@ cdef class Packer(WorkArrays):
             pack = self.packs + index
             head, pack.global_ends, pack.globals = pack.pattern.head, ends, 0
             for lane in range(pack.lanes):
-                equations[lane] = pack.members[lane].equations
+                kept[lane] = pack.members[lane].kept
             for e in range(head.equations):
                 longest = 0
                 for lane in range(pack.lanes):
-                    longest = max(longest, equations[lane][e].end - equations[lane][e].sigma - 1)
+                    longest = max(longest, kept[lane][e].terms)
                 pack.globals += longest
                 ends[e] = pack.globals
             ends += head.equations

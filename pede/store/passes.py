@@ -173,7 +173,7 @@ class LocalStore:
     def _decode_again(self, chunks: list[Chunk]) -> Iterator[Bytes]:
         """The data of chunks that found no room, in their order."""
         sizes = {(chunk.file, chunk.first, chunk.start): chunk.size for chunk in chunks}
-        decoder = Decoder()
+        decoder = Decoder(self.options.folded)
         for index in sorted({chunk.file for chunk in chunks}):
             file, report = self.files[index], self.reports[index]
             wanted = [key for key in sizes if key[0] == index]

@@ -18,7 +18,7 @@ cdef class Patterns(WorkArrays):
         self.keys = <int32_t*>self.array("keys", 4 * entries)
         self.slots = <int32_t*>self.array("slots", 4 * entries)
         self.patterns = <Pattern*>self.array("patterns", records * sizeof(Pattern))
-        self.heads = <char*>self.array("heads", 12 * entries + 32 * records)
+        self.heads = <char*>self.array("heads", 12 * entries + 40 * records)
         self.mask = (1 << int(2 * records).bit_length()) - 1
         self.table = <int32_t*>self.array("table", 4 * (self.mask + 1))
 

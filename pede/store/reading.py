@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..mpdef import Bytes, Code, PedeError
-from ..mpmod import FileSummary, InputFile
+from ..mpmod import FileSummary, InputFile, ParameterLines
 from ..readc import Fault
 from ..records.faults import FAULTS, remedy_for
 from ..records.reader import FRAME_BYTES, Frame, RecordReader
@@ -29,6 +29,7 @@ class ReadOptions:
     errors_end_file: bool = False
     skip_damaged: bool = False
     checksums: bool = False
+    folded: ParameterLines = field(default_factory=ParameterLines)  # fixed labels that only shift the measured values
 
 
 @dataclass
@@ -119,7 +120,11 @@ class FirstPass:
 
     def _work(self) -> None:
         try:
-            decoder, buffer, spare = Decoder(), np.empty(FRAME_BYTES, np.uint8), SpareMemory(self.storage)
+            decoder, buffer, spare = (
+                Decoder(self.options.folded),
+                np.empty(FRAME_BYTES, np.uint8),
+                SpareMemory(self.storage),
+            )
             while job := self._next_file():
                 while frame := self._next_frame(job, buffer):
                     self._decode(decoder, frame, job.index, spare)

@@ -115,7 +115,7 @@ cdef void stage(WriteCache* cache, const RowKernels* kernels, Strips strips, con
     cdef int64_t g_at = (sizeof(Staged) + found.piece_count * sizeof(StagedPiece)) // sizeof(double)
     cdef int64_t rows_at = (g_at + numbers + CELL - 1) // CELL * CELL
     cdef int64_t size = (rows_at + CELL * columns * found.line_count) * sizeof(double)
-    if (reserve(cache, &cache.staged, cache.used + size + STRIP * sizeof(double), cache.used)  # read by vectors
+    if (reserve(cache, &cache.staged, cache.used + size + 8 * STRIP, cache.used)  # it is read by vectors
             and reserve(cache, &cache.rows, CELL * columns * pack.locals * sizeof(double), 0)):
         (<Staged*>(cache.staged.data + cache.used))[0] = Staged(
             0, found.line_count, CELL * columns, by_lines, g_at, rows_at, size)

@@ -55,7 +55,10 @@ def check_against_twin(folder, data, cuts, storage, threads, rng, spread=0.1):
     store, counts = open_store(folder, data, threads)
     variable = rng.random(len(counts.labels)) < 0.8
     variable[0] = True
-    layout, values = Layout(counts.labels, variable), spread * rng.standard_normal(len(variable))
+    layout, values = (
+        Layout(counts.labels, variable, counts.modules(variable)),
+        spread * rng.standard_normal(len(variable)),
+    )
     matrix = new_matrix(storage, store, counts, layout)
     with closing(store):
         sums = store.loop(layout, request_for(values, cuts, 0.5), matrix)
@@ -127,6 +130,74 @@ def test_runs_of_dense_equations(instruction_set, tmp_path, run, width, iteratio
         ]
 
     check_against_twin(tmp_path, twin.encode([record() for _ in range(21)]), Cuts(iterations), "dense", 2, rng)
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse"])
+@pytest.mark.parametrize("coordinates", [1, 2, 3])
+def test_modules_of_every_size(instruction_set, tmp_path, storage, coordinates):
+    """Strips of one, up to four and up to eight rows, and hits whose two coordinates are staged as twins."""
+    rng, firsts = np.random.default_rng(coordinates), np.cumsum(np.arange(120) % 13 + 1)
+
+    def record():
+        return [
+            (
+                rng.normal(),
+                1.0,
+                [(1, 1.0), (2, rng.normal())],
+                [(label, rng.normal()) for label in range(*firsts[k : k + 2])],
+            )
+            for k in rng.integers(119, size=6)
+            for _ in range(coordinates)
+        ]
+
+    check_against_twin(tmp_path, twin.encode([record() for _ in range(60)]), Cuts(), storage, 2, rng)
+
+
+@pytest.mark.parametrize("locals_", [19, 20, 23])
+@pytest.mark.parametrize("outlier", [0.0, 8.0, 500.0])
+def test_dense_local_fits(instruction_set, tmp_path, locals_, outlier):
+    """From 20 on they are factorised in tiles, and Huber's weights update the sums unless one is tiny."""
+    rng = np.random.default_rng(locals_)
+
+    def equation(e):
+        local = list(enumerate(rng.normal(size=locals_), 1))
+        return (0.3 * rng.normal() + outlier * (e == 7), 1.0, local, [(e % 9 + 1, rng.normal())])
+
+    data = twin.encode([[equation(e) for e in range(90)] for _ in range(11)])
+    check_against_twin(tmp_path, data, Cuts(3, -1.0), "dense", 1, rng)
+    store, counts = open_store(tmp_path, data)
+    wide = HistogramRequest(np.array([[-1e4, 1e4]] * len(Booked)), 100, 1, True, False)
+    sums = store.loop(Layout(counts.labels, counts.labels > 0), request_for(np.zeros(9), Cuts(), histograms=wide))
+    squares = 0.0
+    for record in twin.decode(data):
+        y, x = np.array([each[0] for each in record]), np.array([[d for _, d in each[2]] for each in record])
+        rest = np.eye(len(y)) - x @ np.linalg.pinv(x)
+        squares += np.sum((rest @ y) ** 2 / rest.diagonal())
+    assert sums.moments[Booked.PULLS]["squares"] == pytest.approx(squares, rel=1e-9)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_tracks_of_a_vertex(instruction_set, tmp_path, reverse):
+    """The border holds the vertex and two parameters of each track, which follow their track in the local matrix."""
+    rng, tracks, points = np.random.default_rng(3), 4, 25
+    last = 1 + tracks * (2 + points)
+
+    def equation(indices):
+        local = sorted((last + 1 - index if reverse else index, rng.normal()) for index in indices)
+        return (rng.normal(), 1.0, local, [(int(rng.integers(1, 20)), rng.normal())])
+
+    def record():
+        starts = [(2 + 2 * track, 2 + 2 * tracks + points * track) for track in range(tracks)]
+        return [
+            equation([1, own, own + 1, first + k // 2, first + k // 2 + 1])
+            for own, first in starts
+            for k in range(2 * points - 2)
+        ]
+
+    data = twin.encode([record() for _ in range(3)])
+    check_against_twin(tmp_path, data, Cuts(2), "dense", 1, rng)
+    head = open_store(tmp_path, data)[0].chunks[0].data.view(np.int32)
+    assert head[11] == tracks * (2 * points - 1 + 2 * points + 3) + last  # max_envelope
 
 
 def test_a_large_local_fit(instruction_set, tmp_path):

@@ -1,0 +1,3 @@
+from ..mpdef import Floats
+
+def gaussian(shape: tuple[int, ...], seed: int, threads: int = 1) -> Floats: ...

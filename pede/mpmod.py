@@ -140,15 +140,15 @@ class Settings:
     dscerr: tuple[float, float] = (1.0, 1.0)  # factors on sigma with, without global derivatives
     cndlmx: float = 100.0  # largest log10(condition) of a local fit's band part
     lfitnp: int = 2**31 - 1  # data loops that compute pulls
-    lfitbb: int = 1  # look for bordered-band local fits
+    lfitbb: int = 1  # report bordered-band local fits
 
     icelim: int = 1  # constraints by 0 multipliers, 1 elimination, 2 elimination with LAPACK
     iwcons: int = 0  # constraints read from now on are weighted by entries
     iskpec: int = 0  # drop empty constraints
     irslvrc: int = 0  # resolve redundant constraint groups
 
-    mbandw: int = 0  # band width of the preconditioner or of bandcholesky; -1 no preconditioner
-    lprecm: int = 0  # skyline preconditioner
+    mbandw: int = 0  # band width of bandcholesky; -1 leaves MINRES without a preconditioner
+    lprecm: int = 0  # the Fortran's skyline preconditioner; only stored, as checkpoints name it
     mrestl: float = single(1e-6)  # MINRES tolerance
     mrtcnd: float = 1e7  # condition at which MINRES-QLP turns from QR to QLP
     mrmode: int = 0  # MINRES-QLP: 1 QR only, 2 QLP only
@@ -188,7 +188,7 @@ class Settings:
     monpg1: int = 0  # first interval of progress lines, 0 none
     monpg2: int = 0  # largest interval of progress lines
     matmon: int = 0  # records between reports on the sparse structure; -1 doubling
-    memdbg: int = 0  # report large allocations
+    memdbg: int = 0  # report the memory of records, matrix and solver
     reject_warning: float = 1.0  # percentage of rejects above which to warn
     write_json: int = 0  # write millepede.json
     write_precise: int = 0  # write the parameters at full precision

@@ -80,6 +80,7 @@ def open_store(settings: Settings, report: Reporter, client: Any) -> Store:
 
         return DistributedStore(client, settings, options, report)
     budget = record_budget(settings.record_memory, memory_limit())
+    options = replace(options, yields_memory=settings.record_memory is None)
     return LocalStore(dict(enumerate(settings.files)), options, state.threads, budget)
 
 

@@ -134,7 +134,7 @@ def folded_labels(settings: Settings) -> ParameterLines:
     """Those that the steering names and fixes, unless an output needs their derivatives."""
     if settings.imonit or settings.equations_file is not None:
         return ParameterLines()
-    named = [settings.parameters.labels, settings.fixed_labels, settings.earlier and settings.earlier.labels]
+    named = [settings.parameters.labels, settings.fixed_labels, getattr(settings.earlier, "labels", None)]
     labels = sorted_union([each for each in named if each is not None])
     start, presigmas = start_values(settings, labels)
     return ParameterLines(labels[presigmas < 0], start[presigmas < 0])

@@ -26,7 +26,7 @@ def json_file(settings: Settings, state: State) -> bytes:
         "chi2": _number(last.fvalue),
         "ndf": int(last.ndfsum - state.nfgb),
         "chi2_per_ndf": _number(state.ratio),
-        "chi2_is_of_start_values": bool(state.subito),
+        "chi2_is_of_start_values": bool(state.subito) or settings.method.storage == "none",
         "solver": state.method or settings.method.name,
         "converged": not state.unconverged,
         "distance_from_minimum": distance

@@ -159,7 +159,7 @@ class Diagonalization(DenseSolver):
         if not len(self.directions):
             return self.variances()
         size = len(self.diagonal)
-        units = (unit_rows(np.arange(size)[part], size).T for part in pieces(size, size // 16 + 1))
+        units = (unit_rows(np.arange(size)[part], size).T for part in pieces(size, size // 64 + 1))
         return np.concatenate([np.einsum("ij,ij->j", each, self.responses(each)) for each in units])
 
     def covariance(self, indices: Indices) -> Floats:

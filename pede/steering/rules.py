@@ -108,7 +108,8 @@ def finish_settings(settings: Settings) -> None:
     elif method != METHODS["unpackedLAPACK"] and settings.icelim == 2:
         settings.icelim = 1
     settings.true_minimum |= method.storage == "auto"
-    settings.matrit = min(settings.matrit, settings.mitera)
+    if not settings.true_minimum:  # whose iterations the `method` line does not limit
+        settings.matrit = min(settings.matrit, settings.mitera)
     if settings.mxrec > 0 or settings.icheck > 1:
         settings.mthrdr = 1
     settings.lbmnrs = list(dict.fromkeys(settings.lbmnrs))

@@ -92,6 +92,9 @@ class LocalStore:
         first_pass = FirstPass(self.files, self.options, self.storage)
         counts = first_pass.run(progress)
         self.chunks, self.reports = first_pass.chunks, first_pass.reports
+        # What stays in memory then saves little time, and a job so large needs the room for its solver
+        if self.options.yields_memory and self.storage.spilled > self.storage.in_memory:
+            self.storage.evict(self.chunks, self.storage.in_memory // 2)
         notes = []
         if self.storage.trouble:
             notes.append(

@@ -29,6 +29,7 @@ class ReadOptions:
     errors_end_file: bool = False
     skip_damaged: bool = False
     checksums: bool = False
+    yields_memory: bool = False  # half of it, if most records go to the scratch file anyway
     folded: ParameterLines = field(default_factory=ParameterLines)  # fixed labels that only shift the measured values
 
 

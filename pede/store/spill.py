@@ -98,6 +98,21 @@ class ChunkStorage:
             return None
         return offset
 
+    def evict(self, chunks: list[Chunk], size: int) -> None:
+        """Move about `size` bytes to the scratch file, slab by slab so that the memory is really freed."""
+        slabs: dict[int, list[Chunk]] = {}
+        for chunk in chunks:
+            if chunk.data is not None:
+                slabs.setdefault(id(chunk.data.base), []).append(chunk)
+        aim, self._slab = self.in_memory - size, np.zeros(0, np.uint8)
+        while slabs and self.in_memory > aim:
+            for chunk in slabs.popitem()[1]:
+                if chunk.data is None or (offset := self.spill(chunk.data)) is None:
+                    return
+                chunk.data, chunk.offset = None, offset
+                self.in_memory -= chunk.size
+                self.budget.give_back(chunk.size)
+
     def recall(self, chunks: list[Chunk]) -> None:
         """Bring spilled chunks back into memory, as far as the budget now goes."""
         for chunk in chunks:

@@ -98,8 +98,8 @@ cdef inline Derivatives collect(WriteCache* cache, Strips strips, const Fitted* 
 
 cdef void stage(WriteCache* cache, const RowKernels* kernels, Strips strips, const Fitted* record) noexcept nogil:
     cdef const Pack* pack = record.pack
-    if not reserve(cache, &cache.pieces, pack.globals * (sizeof(Piece) + sizeof(Cursor)) + pack.equations * sizeof(Line),
-                   0):
+    if not reserve(cache, &cache.pieces,
+                   pack.globals * (sizeof(Piece) + sizeof(Cursor)) + pack.equations * sizeof(Line), 0):
         return
     cdef Derivatives found = (collect(cache, strips, record, 4) if pack.real_size == 4
                               else collect(cache, strips, record, 8))

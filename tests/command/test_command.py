@@ -135,7 +135,7 @@ def test_exceptions_become_end_codes(tmp_path, monkeypatch, error, code):
     def failing(*_):
         raise error
 
-    monkeypatch.setattr(command, "run_fit", failing)
+    monkeypatch.setattr(command, "run_job", failing)
     monkeypatch.delenv("PEDE_DEBUG", raising=False)
     assert_aborted(fit(tmp_path), code, str(error))
     monkeypatch.setenv("PEDE_DEBUG", "1")

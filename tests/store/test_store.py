@@ -12,6 +12,7 @@ import pede
 from pede.events import Listener
 from pede.fit.job import run_fit
 from pede.steering import settings_from
+from pede.store import passes
 
 import twin
 from jobs import assert_same_fit, make_job
@@ -28,6 +29,17 @@ def test_spilled_and_reread_records_give_the_same_bits(tmp_path, monkeypatch):
     reread = JOB.solve(files, threads=2, recordmemory=0.006)
     assert in_memory.values.tobytes() == spilled.values.tobytes() == reread.values.tobytes()
     assert [any("no scratch space" in note for note in r._state.notes) for r in (spilled, reread)] == [False, True]
+
+
+@pytest.mark.parametrize(("budget", "halved"), [(5e6, True), (30e6, False)])
+def test_records_that_mostly_lie_on_scratch_yield_half_their_memory(tmp_path, monkeypatch, budget, halved):
+    big, held, close = tmp_path / "big.bin", [], passes.LocalStore.close
+    big.write_bytes(JOB.data * 20)
+    monkeypatch.setattr(passes, "RECORD_BUDGET", int(budget))
+    monkeypatch.setattr(passes.LocalStore, "close", lambda store: (held.append(store.memory()), close(store)))
+    asked, default = JOB.solve([big] * 8, recordmemory=budget / 1e9), JOB.solve([big] * 8)
+    assert asked.values.tobytes() == default.values.tobytes()
+    assert held[0] > 0 and (held[1] <= held[0] / 2 if halved else held[1] == held[0])
 
 
 def test_a_scratch_disk_that_fills_up(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ...mpdef import Code, PedeError
 from ...mpmod import InputFile
-from ...resources import memory_limit, usable_cpus
+from ...resources import memory_limit, unbound, usable_cpus
 from ..passes import LocalStore, Reading, record_budget
 from ..reading import ReadOptions
 from ..spill import Budget, ChunkStorage
@@ -92,7 +92,7 @@ class Holding:
 
     def run(self, turn: int, work: Callable[..., Any], numbers: list[int], *arguments: Any) -> Any:
         """Pass number `turn` over some shards. Called again, for those of a lost worker, it adds to the same bulk."""
-        with self._lock, np.errstate(all="ignore"):
+        with self._lock, unbound(), np.errstate(all="ignore"):
             self.bulks = {turn: self.bulks.get(turn) or Bulk()}
             return work([self.stores[number] for number in numbers], self.bulks[turn], *arguments)
 
@@ -119,7 +119,8 @@ class Holding:
 
     def _read(self, store: LocalStore, plan: ShardPlan) -> Reading:
         try:
-            reading = store.read()
+            with unbound():
+                reading = store.read()
         except PedeError as error:
             if not plan.checksums:
                 raise

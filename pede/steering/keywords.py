@@ -125,7 +125,7 @@ SECTIONS: dict[str, list[Keyword]] = {
              "else 0.01. It may take 50 such iterations, even if that line gives fewer. `method auto` includes it."),
         flag("subito", "isubit", "Stop after the first step."),
         flag("force", "iforce", "Iterate even if the matrix has a rank defect."),
-        Keyword("matiter", "Rebuild the matrix in the first n iterations, at most those of the `method` line.",
+        Keyword("matiter", "Rebuild the matrix in the first n iterations.",
                 [Argument("n", "matrit", required=True)]),
         Keyword("linesearch", "Search along the step: 0 never, 1 in the last iteration, 2 once the chi2 cut is "
                 "final, 3 always. Without this keyword it is 2.", [Argument("mode", "lsearch")], off={"lsearch": 0}),

@@ -15,7 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from workloads import WORKLOADS, generate
+from workloads import WORKLOADS, generate, true_values
 
 # Limits on the distance of the values, in sigma. A sigma from the scatter can be several times too small for one label.
 RMS, LARGEST, LARGEST_BY_SCATTER = 0.1, 0.2, 1.0
@@ -48,12 +48,6 @@ def timed(command, folder, threads):
         sum(map(int, re.findall(r"(\d+)  +\(", rejects[1]))) if rejects else 0,
         [line.split() for line in (folder / "millepede.res").read_text().splitlines()[1:]],
     )  # fmt: skip
-
-
-def true_values(name):
-    """By label. Only the jobs without errors need them."""
-    detector = WORKLOADS[name].detector(**WORKLOADS[name].shape)
-    return dict(zip(detector.labels.tolist(), detector.truth.tolist(), strict=True))
 
 
 def apart(function, *arguments):
@@ -113,7 +107,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(WORKLOADS), help=" ".join(WORKLOADS))
     parser.add_argument("--original", type=Path, default=os.environ.get("PEDE_ORIGINAL"), help="the Fortran pede")
-    parser.add_argument("--work", type=Path, default=Path("build/bench"), help="keeps the data, about 7 GB")
+    parser.add_argument("--work", type=Path, default=Path("build/bench"), help="keeps the data, about 10 GB")
     parser.add_argument("--scale", type=float, default=1.0, help="factor on the number of tracks")
     arguments, failed = parser.parse_args(), False
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)  # for the Fortran

@@ -1,12 +1,15 @@
-"""The benchmark jobs: five regular detectors, and variants that are as irregular as real files."""
+"""The benchmark jobs: five regular detectors, variants as irregular as real files, and four experiments' shapes."""
 
 import gzip
 import shutil
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle, islice
 
+import experiments
 import numpy as np
 
 from detectors import Barrel, Batch, Chamber, Telescope, add_kinks, noise, rigid_body
@@ -14,7 +17,9 @@ from detectors import Barrel, Batch, Chamber, Telescope, add_kinks, noise, rigid
 ROBUST = "chisqcut 30 6\noutlierdownweighting 4\ndwfractioncut 0.2\n"
 SPARSE = ROBUST + "presigma 0.05\nbandwidth 6 1\nmethod sparseMINRES 5 0.1\n"
 LAPACK = "LAPACKwitherrors\nmethod unpackedLAPACK 5 0.1\n"
+REGULAR = "presigma 0.01\nregularisation 1.0 0.01\n"  # for hierarchies without constraints
 BATCH = 2500
+DISTINCT = 2000  # records that a file of an experiment repeats; far more than a cache holds
 
 
 class Gaps(Telescope):
@@ -44,7 +49,7 @@ class Vertices:
         self.shifts = 1e-3 * np.random.default_rng(4).standard_normal(self.module_labels.shape)
         self.shifts[:20] = 0  # the reference
         self.fixed = self.module_labels[:20].ravel()
-        self.constraints = []
+        self.labels, self.truth, self.constraints = self.module_labels.ravel(), self.shifts.ravel(), []
 
     def tracks(self, rng, count, outliers=0.0):
         batch = Batch(count)
@@ -78,6 +83,16 @@ class Constrained(Barrel):
             truth, factors = self.by_label[labels], rng.standard_normal(12)
             factors -= truth * (factors @ truth) / (truth @ truth)
             self.constraints.append(list(zip(labels.tolist(), factors.tolist(), strict=True)))
+
+
+class Experiment:
+    """Records that `record` makes one at a time. `fixed` gives the labels to fix."""
+
+    def __init__(self, record, fixed=tuple):
+        self.record, self.fixed, self.constraints = record, fixed(), []
+
+    def encoded(self, rng, count):
+        return islice(cycle([self.record(rng).encode() for _ in range(min(count, DISTINCT))]), count)
 
 
 @dataclass
@@ -119,7 +134,43 @@ WORKLOADS = {
     "3000-files": replace(PIXEL, files=3000),
     "one-gzip": replace(PIXEL, files=1),
     "one-thread": replace(PIXEL, threads=1),
+    "wires": Workload(
+        Experiment,
+        {"record": experiments.wires},
+        48_000,
+        REGULAR + "entries 20\nchisqcut 30 6\nmethod fullLAPACK 6 0.001\n",
+        fastest="method unpackedLAPACK 6 0.001\n",
+    ),
+    "kalman": Workload(
+        Experiment,
+        {"record": experiments.kalman},
+        32_000,
+        REGULAR + "outlierdownweighting 3\ndwfractioncut 0.1\nchisqcut 30 6\nmonitorresiduals\ncountrecords\n"
+        "method inversion 3 0.8\n",
+        fastest="LAPACKwitherrors\nmethod unpackedLAPACK 3 0.8\n",
+    ),
+    "vertexed": Workload(
+        Experiment,
+        {"record": experiments.vertexed, "fixed": experiments.mostly_fixed},
+        96_000,
+        REGULAR + "chisqcut 20 5\noutlierdownweighting 4\ndwfractioncut 0.15\nentries 55\n"
+        "method fullMINRES-QLP 4 0.1\n",
+    ),
+    "hps": Workload(
+        Experiment,
+        {"record": experiments.hps, "fixed": experiments.all_but_twelve},
+        952_320,
+        "chisqcut 30 6\noutlierdownweighting 4\nmethod inversion 5 0.1\n",
+    ),
 }
+
+
+def true_values(name):
+    """By label."""
+    detector = WORKLOADS[name].detector(**WORKLOADS[name].shape)
+    if isinstance(detector, Experiment):
+        return defaultdict(float)
+    return dict(zip(detector.labels.tolist(), detector.truth.tolist(), strict=True))
 
 
 def part(name, number, scale):
@@ -128,6 +179,9 @@ def part(name, number, scale):
     detector, rng = work.detector(**work.shape), np.random.default_rng([2026, number])
     kind = {"cosmic": True} if isinstance(detector, Barrel) and number == 7 else {}
     tracks = int(work.tracks * scale) // 8
+    if isinstance(detector, Experiment):
+        yield from detector.encoded(rng, tracks)
+        return
     for start in range(0, tracks, BATCH):
         yield detector.tracks(rng, min(BATCH, tracks - start), work.outliers, **kind).encode(work.kind)
 

@@ -1,4 +1,4 @@
-"""Mutate Mille files, then read, dump and fit them. Anything but a result or a PedeError is a finding.
+"""Mutate Mille files and saved equations, then read, dump and fit them. Only a result or a PedeError may follow.
 
 PYTHONPATH=tests python tests/fuzz/fuzz_records.py --seconds 600 [--seed 1]
 
@@ -11,6 +11,7 @@ import faulthandler
 import gzip
 import io
 import itertools
+import json
 import shutil
 import sys
 import tempfile
@@ -23,11 +24,13 @@ from pathlib import Path
 import numpy as np
 
 import pede
+from pede.analysis.job import run_job
 from pede.command import dump
-from pede.fit.job import run_fit
-from pede.mpmod import METHODS, InputFile, Settings
+from pede.mpmod import METHODS, InputFile, ParameterLines, Settings
 from pede.output.listings.checkinput import checkinput_listing
 from pede.output.listings.mpdebug import debug_lines, mpdebug_text
+from pede.records.equationfile import CRC, FORMAT_VERSION, MAGIC, PREFIX, crc32, holds_equations
+from pede.store.savedsums import COLUMNS
 
 import twin
 from jobs import make_job, random_records
@@ -41,8 +44,18 @@ WORDS = np.concatenate([
 TOKENS = (b"0|-1|2|-6|\n|\r|#|!|\0|,|.|e|-|nan|inf|1e999|1e-999|2147483648|33554432||" + b"9" * 70).split(b"|")
 
 
+def dense_records(rng):
+    """Local fits without a band, of sizes that fill their tiles or do not. Two records share each pattern."""
+
+    def measurement(size):
+        glob = [(int(label), rng.normal()) for label in 101 + 3 * rng.integers(4) + np.arange(3)]
+        return rng.normal(), 1.0, list(enumerate(rng.normal(size=size), 1)), glob
+
+    return [[measurement(size) for _ in range(size + 6)] for size in (20, 23, 32, 49) * 2]
+
+
 def seeds(folder):
-    """The bytes of small files in every container."""
+    """The bytes of small files in every container and of their saved equations, and all labels in them."""
     special = folder / "special.bin"
     with pede.Mille(special) as out:
         for track in range(12):
@@ -52,7 +65,8 @@ def seeds(folder):
             out.end()
     plain = [special.read_bytes(), twin.encode(random_records(np.random.default_rng(1), 12))]
     plain += [make_job(name, 10).data for name in ("chamber", "telescope", "barrel")]
-    found = []
+    plain += [twin.encode(dense_records(np.random.default_rng(2)))]
+    found, labels = [], set()
     for data in plain:
         special.write_bytes(data)
         records = pede.read(special)
@@ -60,7 +74,10 @@ def seeds(folder):
             with pede.Mille(folder / name, **options) as out:
                 out.write(records)
             found.append((folder / name).read_bytes())
-    return found
+        result = pede.solve(special, method="inversion", entries=(1, 1), presigma=1.0, saveequations=folder / "a.eq")
+        found.append((folder / "a.eq").read_bytes())
+        labels.update(result.labels.tolist())
+    return found, np.array(sorted(labels), np.int32)
 
 
 def mutated(rng, data, others):
@@ -86,8 +103,30 @@ def mutated(rng, data, others):
     return bytes(data)
 
 
+def mutated_behind_checksums(rng, data, others):
+    """Saved equations with a mutation in the head or in one array, and checksums that agree with it."""
+    start = len(MAGIC) + PREFIX.size
+    at = start + PREFIX.unpack_from(data, len(MAGIC))[1]
+    parts, head = [data[start:at]], json.loads(data[start:at])
+    sizes = [np.dtype(kind).itemsize * head["labels"] for kind in ("<i4", *COLUMNS.values())]
+    for size in [*sizes, *(4 * head[name] for name in ("modules", "modules", "blocks"))]:
+        parts.append(data[at : at + size])
+        at += size + CRC.size
+    parts.append(data[at : -CRC.size])  # the matrix
+    which = rng.integers(len(parts))
+    changed = mutated(rng, parts[which], others)
+    # An array of another length would shift those behind it, and fail its checksum after all
+    parts[which] = (changed + parts[which][len(changed) :])[: len(parts[which])] if which else changed
+    text, *arrays = parts
+    prefix = PREFIX.pack(FORMAT_VERSION, len(text), crc32(text))
+    return b"".join([MAGIC, prefix, text, *(array + CRC.pack(crc32(array)) for array in arrays)])
+
+
 def case(rng, sources):
-    data = mutated(rng, sources[rng.integers(len(sources))], sources)
+    data = sources[rng.integers(len(sources))]
+    if data.startswith(MAGIC):
+        return (mutated_behind_checksums if rng.random() < 0.8 else mutated)(rng, data, sources)
+    data = mutated(rng, data, sources)
     if rng.random() < 0.25:
         cut = rng.integers(len(data) + 1)
         data = gzip.compress(data[:cut], 1, mtime=0) + gzip.compress(data[cut:], rng.integers(2), mtime=0)
@@ -95,24 +134,30 @@ def case(rng, sources):
     return data
 
 
-def fit(rng, path):
+def fit(rng, path, labels):
     def either(*values):
         return values[rng.integers(len(values))]
 
+    files = [InputFile(path, path.name, equations=holds_equations(path))]
+    if files[0].equations:  # alone, twice, or beside the dense records
+        files += either([], files, [InputFile(path.with_name("special.bin"), "special.bin")])
+    fixed = labels[rng.random(len(labels)) < either(0, 0, 0.2, 0.8)]
+    parameters = ParameterLines(fixed, 1e-4 * rng.standard_normal(len(fixed)), np.full(len(fixed), -1.0), fixed)
     settings = Settings(
-        [InputFile(path, path.name)], method=METHODS[either("inversion", "inversion", "sparseMINRES")], mitera=3,
+        files, method=METHODS[either("inversion", "inversion", "sparseMINRES")], mitera=3,
         mreqenf=1, regpre=1.0, lhuber=either(0, 4), chicut=either(0.0, 30.0), chirem=6.0, mthrd=either(1, 2),
         skip_damaged=either(0, 1, 1), ireeof=either(0, 1, 1), icheck=either(0, 0, 0, 2), mcount=either(0, 1),
         nrecpr=either(0, 2), imonit=either(0, 3), mdebug=2, record_memory=either(None, None, 0.0),
+        parameters=parameters, equations_file=either(None, None, path.with_name("saved.eq")),
     )  # fmt: skip
-    state = run_fit(settings)
+    state = run_job(settings)
     (checkinput_listing if state.icheck else mpdebug_text)(settings, state)
     debug_lines(settings)
 
 
-def exercise(rng, path):
+def exercise(rng, path, labels):
     """The end codes of each way to use a file; 0 for success."""
-    for use in (pede.read, lambda path: dump.main([str(path), "-r", "1-3,9"]), lambda path: fit(rng, path)):
+    for use in (pede.read, lambda path: dump.main([str(path), "-r", "1-3,9"]), lambda path: fit(rng, path, labels)):
         try:
             with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="error"):
                 warnings.filterwarnings("ignore", ".* spare bytes")
@@ -131,14 +176,14 @@ def main():
     folder = Path(tempfile.mkdtemp(prefix="pede-fuzz-"))
     print(folder, flush=True)
     faulthandler.enable()
-    sources, outcomes, findings = seeds(folder), Counter(), 0
+    (sources, labels), outcomes, findings = seeds(folder), Counter(), 0
     deadline = time.monotonic() + options.seconds
     for number in itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count()):
         rng = np.random.default_rng([options.seed, number])
         (folder / "case").write_bytes(case(rng, sources))
         faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
         try:
-            outcomes.update(exercise(rng, folder / "case"))
+            outcomes.update(exercise(rng, folder / "case", labels))
         except Exception:
             findings += 1
             print(f"Finding in {(folder / 'case').rename(folder / f'finding-{number}')}\n{traceback.format_exc()}")

@@ -145,7 +145,7 @@ class SparseMatrix:
     """Block-compressed rows with 64-bit offsets.
 
     The rows of module g form a row-major panel at `data[panel_starts[g]]`, `widths[g]` columns wide
-    with stride `widths[g] + CELL`; the spare cell holds rubbish. Block k of the pattern begins at
+    with stride `widths[g] + CELL`; only AVPROD reads the spare cell. Block k of the pattern begins at
     column `block_offsets[k]` of its panel. The last block of a panel is the full diagonal block.
     """
 
@@ -197,7 +197,7 @@ class SparseMatrix:
         self.data[self.row_starts[expand(pattern.modules[owners], heights)] + np.repeat(columns, heights)] = 0.0
 
     def mirror(self) -> None:
-        """Make the diagonal blocks symmetric; adding cells leaves partial sums above the diagonal."""
+        """Make the diagonal blocks symmetric; the update fills only their lower triangles."""
         diagonal, index = self.diagonal_places(), np.arange(self.size)
         below = index - self.pattern.modules[self.module_of]
         for distance in range(1, int(below.max(initial=0)) + 1):

@@ -23,7 +23,7 @@ ENTRIES_CUT = "The entries cut of"
 
 
 def read_records(settings: Settings, store: Store, report: Reporter) -> RecordCounts:
-    """Read all files. The counts comes back with a row for every label, those of the steering too."""
+    """Read all files. The counts come back with a row for every label, those of the steering too."""
     reading = store.read(partial(report.progress, "reading"))
     state, counts = report.state, reading.counts
     totals, maxima = counts.totals, counts.maxima

@@ -14,7 +14,7 @@ from ..algebra.matrix import BlockPattern, SparseMatrix
 from ..mpdef import Floats, Indices
 from ..resources import usable_cpus
 
-MAX_MODULE = 6  # rows that the product handles at once
+RUN_ROWS = 6  # rows that the product handles at once
 
 
 def equal_rows(matrix: sparse.csr_array) -> Indices:
@@ -23,7 +23,7 @@ def equal_rows(matrix: sparse.csr_array) -> Indices:
     marks = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
     opens = np.diff(marks @ np.random.default_rng(0).random(size), prepend=-1) != 0
     within = np.arange(size) - np.maximum.accumulate(np.arange(size) * opens)
-    return np.append(np.flatnonzero(within % MAX_MODULE == 0), size).astype(np.int32)
+    return np.append(np.flatnonzero(within % RUN_ROWS == 0), size).astype(np.int32)
 
 
 def in_blocks(given: Any) -> SparseMatrix:

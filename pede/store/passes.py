@@ -125,7 +125,7 @@ class LocalStore:
         self, layout: Layout, modules: Indices, bits: PairBits | None = None, pattern: BlockPattern | None = None,
         progress: Progress = silent,
     ) -> Structure:  # fmt: skip
-        """RecordScan the couplings. Pairs of modules are also marked in `bits` and counted in `pattern`, if given."""
+        """Scan the couplings. Pairs of modules are also marked in `bits` and counted in `pattern`, if given."""
         scan = Couplings(layout, self.threads, modules, bits, pattern)
         self._scan(scan, progress)
         counts = None if pattern is None else scan.pair_counts()

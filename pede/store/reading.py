@@ -204,11 +204,11 @@ class SpareMemory:
 
     def __init__(self, storage: ChunkStorage) -> None:
         self.lent = False
-        self._shelf = storage
+        self._storage = storage
         self._buffer: Bytes = np.zeros(0, np.uint8)
 
     def allocate(self, size: int) -> Bytes:
-        data = self._shelf.allocate(size)
+        data = self._storage.allocate(size)
         self.lent = data is None
         if data is not None:
             return data

@@ -327,6 +327,7 @@ class Distance:
     sigmas: float  # for the parameter that is furthest off
     label: int  # that parameter; 0 if `sigmas` is an upper limit for all
     chi2: float  # that is still to gain
+    damped: bool = False  # whether presigmas kept the steps short
 
 
 @dataclass

@@ -126,7 +126,7 @@ class Result:
         return covariance
 
     def error_of(self, factors: Mapping[int, float]) -> float:
-        """The error of Σ factor · parameter, given as {label: factor}. It takes one solve."""
+        """The error of Σ factor · parameter, given as {label: factor}. It takes one solve. Infinite if it is free."""
         if not hasattr(factors, "items"):
             raise TypeError(f"factors must have the form {{label: factor}}, not {type(factors).__name__}")
         labels, numbers = ([pair[side] for pair in factors.items()] for side in (0, 1))
@@ -134,7 +134,12 @@ class Result:
         if not np.isfinite(force).all():
             raise ValueError("the factors must be finite")
         with self._solver("errors of sums") as solver:
-            force = solver.problem.constraints.project_force(force)
+            free, force = solver.problem.free_directions, solver.problem.constraints.project_force(force)
+            if (
+                len(free)
+                and ((free @ force) ** 2 > 1e-8 * (free**2 @ solver.gross) * (force**2 @ (1 / solver.gross))).any()
+            ):
+                return math.inf
             return math.sqrt(max(float(force @ solver.responses(force[:, None])[:, 0]), 0.0))
 
     def weak_modes(self, count: int) -> WeakModes:

@@ -1,6 +1,6 @@
 """Storage of the symmetric global matrix C: dense in tiles, or sparse in blocks.
 
-Both keep the lower triangle by rows in one array, `data`. The kernels read and add whole *cells* of four columns, so
+Both keep the lower triangle by rows in one array, `data`. Some kernels read or add whole *cells* of four columns, so
 rows have some room beyond their last element.
 """
 
@@ -111,7 +111,7 @@ class DenseMatrix:
             replace_rows(block.panels, own, 0.0)
 
     def mirror(self) -> None:
-        """Make the diagonal tiles symmetric; adding cells leaves partial sums above the diagonal."""
+        """Make the diagonal tiles symmetric; the matrix update may leave partial sums above the diagonal."""
         for block in self.blocks:
             for panel in block.panels:
                 tile = panel[:, -len(panel) :]

@@ -14,6 +14,10 @@ FAR_OFF = (
     "If the start values are far off, use `method auto`, which opens the cuts, or `chisqcut 0 30`, which does not "
     "cut in the first loop."
 )
+NOISY = (
+    "If most records have a noise hit, do not cut them: leave out `chisqcut` and `dwfractioncut`, and use "
+    "`outlierdownweighting 4` with `hugecut 1e6`."
+)
 WEAK_MODE = (
     "On the Fortran's path, down-weighting pushes weak modes: add `trueminimum`, or find the mode with `weakmodes` and "
     "hold it."
@@ -89,14 +93,15 @@ def on_rise(lowest: float, last: float, iteration: int) -> str:
     return f"{rise}. The fit may be diverging. {WEAK_MODE}"
 
 
-def on_too_many_rejects(typical: float, scales: Sequence[float], at_start: bool) -> str:
+def on_too_many_rejects(typical: float, scales: Sequence[float], at_start: bool, may_be_far: bool = True) -> str:
     """Before any step, a large chi2 says more about the alignment than about the sigmas."""
+    far_off = FAR_OFF if may_be_far else ""
     if not math.isfinite(typical):
-        return FAR_OFF
+        return far_off
     if typical <= 1 + 2 * CORE_TOLERANCE:
         others = "the others have outliers or cross modules that are far off"
-        return f"A typical record has chi2/ndf = {typical:.3g}, so {others}. {FAR_OFF}"
-    sigmas = f"If the errors are too small, {scaling(typical, scales)} brings it to 1."
-    return " ".join(
-        [f"The typical chi2/ndf is {typical:.3g}.", *([FAR_OFF, sigmas] if at_start else [sigmas, FAR_OFF])]
-    )
+        parts = [f"A typical record has chi2/ndf = {typical:.3g}, so {others}.", far_off]
+    else:
+        sigmas = f"If the errors are too small, {scaling(typical, scales)} brings it to 1."
+        parts = [f"The typical chi2/ndf is {typical:.3g}.", *([far_off, sigmas] if at_start else [sigmas, far_off])]
+    return " ".join(filter(None, [*parts, NOISY]))

@@ -18,9 +18,10 @@ from ..mpmod import Distance
 from ..resources import memory_limit
 from ..solvers.approximate import Approximate
 from ..solvers.modes import dominant_labels
-from ..solvers.protocol import WholeSolver
+from ..solvers.protocol import FREE, WholeSolver
 from ..store.loopsums import Cuts
 from ..wording import counted, rough
+from . import damping
 from .loop2 import MatrixPlanner
 from .xloopn import Iteration
 
@@ -88,20 +89,25 @@ def distance_of(iteration: Iteration, solver: WholeSolver, gradient: Floats) -> 
     way = solver.responses(force[:, None], SLACK)[:, 0]
     passes = iteration.settings.lhuber
     gain = 1 / (1.0 if passes < 2 else HUBER_SLOPE if passes < 4 else CAUCHY_SLOPE) - 1
-    forces, chi2 = iteration.loops.priors.times(gain * way)[:, None], abs(float(way @ force))
-    if errors is None and chi2 * (1 + gain) ** 2 <= SHORT**2:  # by Cauchy and Schwarz
+    priors, chi2 = iteration.loops.priors, abs(float(way @ force))
+    forces = np.column_stack([priors.times(gain * way), priors.damping * way])
+    if errors is None and chi2 * (1 + gain) ** 2 <= SHORT**2 and not priors.damping.any():  # by Cauchy and Schwarz
         return Distance(math.sqrt(chi2) * (1 + gain), 0, chi2 * (1 + gain)), way
     candidates = np.arange(len(way)) if errors is not None else likely_worst(solver, way, force)
     if errors is None:
         forces = np.hstack([forces, unit_rows(candidates, len(way)).T])
     answers = solver.responses(forces, SLACK) if forces.any() else forces
-    variances = answers[candidates, 1:].diagonal() if errors is None else errors[iteration.variable] ** 2
-    way = (1 + gain) * way - answers[:, 0]
+    variances = answers[candidates, 2:].diagonal() if errors is None else errors[iteration.variable] ** 2
+    if damped := damping.damped_share(way, forces[:, 1], answers[:, 1]) > damping.STRONG:
+        way = (1 + gain) * damping.undamped_step(solver, priors.damping, force)
+    else:
+        way = (1 + gain) * way - answers[:, 0]
     # What the constraints determine has neither an error nor a way to go
     variances = np.where(variances * solver.gross[candidates] > 1e-12, variances, np.inf)
-    sigmas = np.abs(way[candidates]) / np.sqrt(variances)
+    sigmas, chi2 = np.abs(way[candidates]) / np.sqrt(variances), abs(float(way @ force))
     label = int(solver.problem.labels[candidates[sigmas.argmax()]])
-    return Distance(float(sigmas.max()), label, abs(float(way @ force))), way
+    # Damped errors are too small, and in the right ones no parameter is further off than √chi2
+    return Distance(min(float(sigmas.max()), math.sqrt(chi2) if damped else math.inf), label, chi2, bool(damped)), way
 
 
 def likely_worst(solver: WholeSolver, way: Floats, force: Floats) -> Counts:
@@ -110,7 +116,7 @@ def likely_worst(solver: WholeSolver, way: Floats, force: Floats) -> Counts:
     if rough is not None:
         ranks = [way**2 / rough, *ranks]
     best = np.column_stack([np.argsort(-np.nan_to_num(rank, posinf=0.0), kind="stable") for rank in ranks]).ravel()
-    return np.array(list(dict.fromkeys(best[: 12 * SIDES].tolist()))[: (4 if rough is None else 1) * SIDES - 1])
+    return np.array(list(dict.fromkeys(best[: 12 * SIDES].tolist()))[: (4 if rough is None else 1) * SIDES - 2])
 
 
 def distance_without_matrix(iteration: Iteration, gradient: Floats) -> Distance:
@@ -158,6 +164,12 @@ def judge_distance(iteration: Iteration, distance: Distance, own: Distance) -> N
         )
     elif distance.sigmas > FAR and settings.true_minimum and state.subito:
         warn(f"One step does not reach the true minimum: the values are off by {off(distance)}. Run without `subito`.")
+    elif distance.damped and (distance.sigmas > FAR or (short and settings.true_minimum)):
+        warn(
+            f"The values are not at the true minimum: they are off by {off(distance)}, because presigmas damp the "
+            "steps along weak modes. To hold those on purpose, add `regularisation 1`. Else use larger "
+            f"presigmas{'' if settings.true_minimum else ', or add `trueminimum`'}."
+        )
     elif short and settings.true_minimum:
         warn(
             f"The fit stopped short of the true minimum, by {off(own)}. Lower the limit on the `method` line, or allow "
@@ -177,9 +189,22 @@ def judge_distance(iteration: Iteration, distance: Distance, own: Distance) -> N
         )
 
 
+def check_damped_errors(iteration: Iteration, solver: WholeSolver) -> None:
+    """`trueminimum` goes on to where the presigmas have no say, but they are in the matrix that gives the errors."""
+    parameters = iteration.state.parameters
+    shift = iteration.constraints.project(iteration.values() - parameters.start[iteration.variable])
+    asked = iteration.settings.true_minimum and parameters.errors is not None
+    if asked and damping.is_damped(solver, iteration.loops.priors.damping, shift, SLACK):
+        iteration.report.warn(
+            "Presigmas make the errors of weak modes too small: they are in the matrix, but do not hold the values. "
+            "Add `regularisation 1` to make them priors, or use larger ones."
+        )
+
+
 def check_weak_modes(iteration: Iteration, solver: WholeSolver) -> None:
     """Warn of nearly free ones. Against the gross diagonal, so that what the local fits nearly absorb counts too."""
-    gross = solver.gross
+    # A tight measurement of a sum weakens no other combination of its parameters
+    gross = np.maximum(solver.gross - iteration.loops.priors.of_measurements, FREE * solver.gross)
     start = solver.improve(np.sqrt(gross)[:, None] * gaussian((len(gross), SIDES), 1)) + solver.suspects()
     if not start.vectors.any():
         return

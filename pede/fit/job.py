@@ -165,6 +165,7 @@ def conclude(iteration: Iteration, planner: MatrixPlanner, analyse: Analyse) -> 
         closing.check_distance(iteration, solver)
         if solver is not None:
             closing.check_weak_modes(iteration, solver)
+            closing.check_damped_errors(iteration, solver)
     state.solver = solver if iteration.solver.is_whole else None
     if state.modes is not None:
         state.histograms += histograms.of_eigenvalues(state.modes.eigenvalues)

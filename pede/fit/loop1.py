@@ -212,9 +212,10 @@ def require_something_to_fit(settings: Settings, report: Reporter) -> None:
     if not state.nvgb:
         parameters = state.parameters
         by_presigma = int((parameters.status == Status.PRESIGMA).sum())
+        cause = "`fixunlisted` or the steering" if settings.fix_unlisted else "a negative presigma or `fix`"
         raise PedeError(
             Code.NO_VARIABLE_PARAMETERS,
-            f"None of the {state.ntgb} global parameters is variable: {by_presigma} are fixed by a negative presigma, "
+            f"None of the {state.ntgb} global parameters is variable: {by_presigma} are fixed by {cause}, "
             f"and the entries cut is {settings.mreqenf} while the most entries of any label are "
             f"{parameters.entries.max()}. Lower `entries`, free some parameters or add data.{doubt}",
         )

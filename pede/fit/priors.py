@@ -24,8 +24,10 @@ class Priors:
         default = single(settings.regpre**2) if settings.regpre > 0 else np.inf
         with np.errstate(divide="ignore", over="ignore"):
             self.presigma_weights = settings.regula / np.where(presigmas > 0, presigmas**2, default)
+        self.damping = self.presigma_weights * (not self.regularised)  # see damping.py
         squares = self.weights[self.rows.row_of] * self.rows.factors**2
-        self.diagonal = self.presigma_weights + np.bincount(self.rows.columns, squares, self.rows.width)
+        self.of_measurements = np.bincount(self.rows.columns, squares, self.rows.width)
+        self.diagonal = self.presigma_weights + self.of_measurements
 
     def curvatures(self, directions: Floats) -> Floats:
         """Their share of uᵀC u, for each column u."""

@@ -1,23 +1,30 @@
-"""The iteration of `trueminimum` and `method auto`. It differs from the Fortran's in four ways.
+"""The iteration of `trueminimum` and `method auto`. It differs from the Fortran's in five ways.
 
 - g has the weights of the last local fit (see loopbf.pyx), so down-weighting pushes no weak mode.
 - It ends when a step that was found under the final cut is below the limit, or when the steps no longer shrink.
 - Under down-weighting chi2 is less curved than C says. BFGS pairs on top of the solver learn that, in place of a line
   search.
+- Presigmas that only damp do not make it stop short (damping.py), and it does not move along free directions.
 - Errors come from a matrix with the final selection and weights.
 """
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
+from ..algebra.constraints import Constraints
 from ..algebra.quasinewton import two_loops
+from ..algebra.sparserows import Rows
 from ..linesrch import LineSearch
 from ..mpdef import Floats
 from ..mpmod import DECREASE_LIMIT
+from ..resources import blas_threads
 from ..solvers.approximate import left_to_gain
-from ..solvers.protocol import Step
+from ..solvers.protocol import Step, WholeSolver
 from ..store.loopsums import Cuts
+from . import damping
 from .opening import first_opening, next_opening
 from .xloopn import FIRST_SLACK, NOISE, Iteration
 
@@ -31,6 +38,14 @@ STALE_ERRORS, STALE_STEPS = 0.02, 0.5  # change of a parameter's accepted entrie
 
 
 class TrueMinimum(Iteration):
+    def run(self) -> None:
+        super().run()
+        free = self.solver.problem.free_directions
+        if self.solver.defect_ends_run and len(free):  # such a solver holds one parameter of each instead
+            gauge = Constraints(Rows.from_dense(free * self.solver.gross), np.zeros(len(free)), self.solver.gross)
+            start = self.constraints.feasible(self.state.parameters.start[self.variable])
+            self.move(start + gauge.project(self.values() - start))
+
     def _iterate(self) -> bool:
         at, final = self.at, Cuts.final(self.settings)
         first = not at.iteration
@@ -84,6 +99,14 @@ class TrueMinimum(Iteration):
             return found[0].correction
 
         correction = two_loops(self.at.pairs, gradient, solved)
+        solver, weights, at = self.solver, self.loops.priors.damping, self.at
+        # A small step may only be a damped one
+        small = self._gain(gradient, correction) <= self.settings.decrease_limit or len(at.decreases) >= PATIENCE - 1
+        if isinstance(solver, WholeSolver) and self.constraints.are_met(start) and (small or at.undamped):
+            with blas_threads(solver.problem.threads):
+                at.undamped = at.undamped or damping.is_damped(solver, weights, found[0].correction, SLACK)
+                if at.undamped:
+                    correction = two_loops(at.pairs, gradient, partial(damping.undamped_step, solver, weights))
         return Step(correction, found[0].steps, found[0].stop)
 
     def _learn(self, start: Floats, gradient: Floats, step: Step, same_cuts: bool) -> None:

@@ -62,6 +62,7 @@ class Position:
     opening: float = 1.0  # factor on the cuts while the values are far off
     opened: int = 0  # iterations with such a factor
     rebuilt: bool = False  # the matrix is one of the final cut
+    undamped: bool = False  # presigmas have been seen to slow the steps down
     pairs: list[tuple[Floats, Floats]] = field(default_factory=list)  # a step, and the fall of g that it brought
     decreases: list[float] = field(default_factory=list)  # of the steps under the final cut
 

@@ -82,12 +82,17 @@ def measurement_axes(shapes: dict[str, tuple[int, ...]], counts: Counts | None) 
     return 1, total
 
 
-def add_row_axes(given: dict[str, NDArray[Any]], total: int) -> None:
+def add_row_axes(given: dict[str, NDArray[Any]], total: int, tracks: int) -> None:
     """With `counts`, a number or a column of all `total` measurements is one derivative or index for each."""
     for pair in PAIRS:
         shapes = {name: given[name].shape for name in pair if name in given}
         if any(len(shape) > 1 and shape[-1] == total for shape in shapes.values()):
             continue  # the other one shows that a row is that long
+        if tracks == 1 and 1 < total <= LONGEST_SHARED_ROW and set(shapes.values()) == {(total,)}:
+            # A loop over tracks with a shared row must not change its meaning when a track is just as long
+            text = f"{' and '.join(shapes)}: {total} values for the {total} measurements of one track are a shared row"
+            warnings.warn(f"{text}. Give a column the shape ({total}, 1), and a row (1, {total})", stacklevel=4)
+            continue
         for name, shape in shapes.items():
             if shape in ((), (total,)):
                 given[name] = given[name][..., np.newaxis]
@@ -123,7 +128,7 @@ def pack(given: dict[str, Any], counts: ArrayLike | None, write_zero: bool) -> t
     found = {name: with_gaps(name, array) for name, array in given.items()}
     filled = {name: array for name, (array, _) in found.items()}
     if sizes is not None:
-        add_row_axes(filled, int(sizes.sum()))
+        add_row_axes(filled, int(sizes.sum()), len(sizes))
     gaps = {name: flags.reshape(filled[name].shape) for name, (_, flags) in found.items() if flags is not None}
     derlc, dergl, rmeas, sigma = (reals(filled[name]) for name in ("derlc", "dergl", "rmeas", "sigma"))
     labels, local_indices = integers("labels", filled["labels"]), filled.get("local_indices")

@@ -8,6 +8,11 @@ from ..readc import MAX_ENTRIES, MAX_LABELS, MAX_LOCALS, Fault
 SALVAGE = "keep its sound records with `pede convert --skip-damaged`"
 FROM_ONE = "Labels and local indices count from 1, because 0 marks a value or a sigma"
 HALF_LENGTH = "gives the number of its entries as the length word, which must be twice that number"
+LENGTH_MISTAKES = {
+    "entries": HALF_LENGTH,
+    "bytes": "gives the number of its bytes as the length word, which must be twice the number of its entries",
+    "sign": "has a length word of the wrong sign: it must be negative for doubles, and positive for floats",
+}
 MEND = "Mend the program that wrote it"
 
 FAULTS = {

@@ -1,4 +1,4 @@
-"""Recognise two mistakes of a writer: it counts from 0, or it gives the length word as n.
+"""Recognise two mistakes of a writer: it counts from 0, or its length word is not twice the number of entries.
 
 Integers 0 are the only structure of a record. A label or local index 0 therefore puts values, sigmas, labels and local
 indices in each other's places, and an even number of them even leaves a record that looks sound.
@@ -145,13 +145,20 @@ cdef bint holds_measurements(const uint8_t[::1] data, int64_t start, int64_t ent
     return fault == Fault.ZERO_LABEL or (fault == Fault.SOUND and count > 0)
 
 
-def has_half_length(const uint8_t[::1] data):
-    """Whether the first record of a C or Fortran file makes sense only if its length word is the number of entries."""
+def length_mistake(const uint8_t[::1] data):
+    """With which length word the first record of a C or Fortran file would make sense, if not with its own."""
     if data.shape[0] < 8:
-        return False
+        return None
     cdef int64_t first = (<const int32_t*>&data[0])[0], second = (<const int32_t*>&data[0])[1]
     if first == 4 + 8 * second and holds_measurements(data, 8, second, False):
-        return True
+        return "entries"
     if holds_measurements(data, 4, abs(first) // 2, first < 0):
-        return False
-    return holds_measurements(data, 4, abs(first), first < 0)
+        return None
+    readings = (
+        ("entries", abs(first), first < 0), ("sign", abs(first) // 2, first > 0),
+        ("bytes", abs(first) // 8, False), ("bytes", abs(first) // 12, True),
+    )
+    for name, entries, is_double in readings:
+        if holds_measurements(data, 4, entries, is_double):
+            return name
+    return None

@@ -16,7 +16,7 @@ from ..mpdef import Bytes, Code, Counts, PedeError
 from ..readc import Fault, find_records
 from . import flat, misread
 from .containers import Pieces, Stream, is_big_endian, open_regular, open_stream
-from .faults import FAULTS, HALF_LENGTH, MEND, Unreadable, misread_record
+from .faults import FAULTS, LENGTH_MISTAKES, MEND, Unreadable, misread_record
 from .memory import Records
 
 FRAME_BYTES = 8 << 20  # the checksums in stored checkpoints depend on it
@@ -88,8 +88,8 @@ class RecordReader:
                 self._carried = np.frombuffer(self.stream.head, np.uint8)
             data = self._fill(self.stream, buffer if self._wanted <= len(buffer) else np.empty(self._wanted, np.uint8))
             fortran = self.stream.container == "Fortran"
-            if not self.records and self.stream.head and not fortran and misread.has_half_length(data):
-                raise self._read_error(HALF_LENGTH, f"{MEND}.")
+            if not self.records and self.stream.head and not fortran and (mistake := misread.length_mistake(data)):
+                raise self._read_error(LENGTH_MISTAKES[mistake], f"{MEND}.")
             offsets, used, self._wanted, fault = find_records(data, fortran, self._most - self.records)
             self._carried = data[used:].copy()
             if self._failure and self._failure.garbled:

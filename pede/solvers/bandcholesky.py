@@ -17,7 +17,7 @@ from ..mpdalc import expand, offsets
 from ..mpdef import Code, Counts, Floats, PedeError
 from .approximate import Approximate
 from .modes import report_free_rows
-from .preconditioner import unit_rows
+from .preconditioner import unit_constraints
 from .protocol import Problem
 
 # Shares of the diagonal to add. The first lets the constraints settle what the band leaves free.
@@ -56,7 +56,7 @@ class BandCholesky(Approximate):
         bordered = np.zeros(self.ilptr[-1] + 1)
         bordered[: len(band)] = band
         bordered[self.ilptr[:size]] += 2 * shift  # twice, or the smallest eigenvalue might be barely positive
-        rows = unit_rows(self.problem.constraints.rows, self.scales)
+        rows = unit_constraints(self.problem.constraints.rows, self.scales)
         bordered[self.ilptr[size + rows.row_of] - (size + rows.row_of - rows.columns)] = rows.factors
         self.factors = vabdec(bordered, self.ilptr)
         self.touched = (self.diagonal != 0) | (np.bincount(rows.columns, minlength=size) > 0)  # others stay put

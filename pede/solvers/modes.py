@@ -33,7 +33,8 @@ def report_free_directions(problem: Problem, vectors: Floats, count: int | None 
     """Warn of the rows of `vectors`, which cover the variable parameters. `count` includes those not given."""
     shown = vectors[:DIRECTIONS_SHOWN]
     count = len(vectors) if count is None else count
-    if not count:
+    told, problem.free_directions = problem.free_directions, shown
+    if not count or (len(told) == len(shown) and np.array_equal(told != 0, shown != 0)):
         return
     parts = [f"Direction {i}: {dominant_labels(problem.labels, vector)}." for i, vector in enumerate(shown, 1)]
     if count > len(shown):

@@ -75,7 +75,7 @@ class Preconditioner:
         self.size, self.count, self.exact = matrix.size, len(problem.constraints), not clusters.any()
         self.clusters = clusters  # of each module
         self.rounding = FREE * solver.gross * self.scales**2 * (solver.diagonal != 0)
-        self.rows = unit_rows(problem.constraints.rows, self.scales)
+        self.rows = unit_constraints(problem.constraints.rows, self.scales)
         self.columns = self.rows.transposed()
         self.free: list[Rows] = []  # the free directions that the blocks show
         self.left_out = np.zeros(self.size, bool)  # one parameter for each free direction within a cluster
@@ -220,7 +220,7 @@ def orthonormal(vectors: Floats) -> Floats:
     return np.asarray(basis[:, values > 1e-6])
 
 
-def unit_rows(rows: Rows, scales: Floats) -> Rows:
+def unit_constraints(rows: Rows, scales: Floats) -> Rows:
     """The constraints in the units of `scales`, each of length 1."""
     scaled = rows.scaled(by_column=scales)
     return scaled.scaled(1 / scaled.lengths())

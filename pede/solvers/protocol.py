@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,9 @@ class Problem:
     threads: int
     report: Reporter
     held_bytes: int = 0  # memory that the job uses beside matrix and solver
+    free_directions: Floats = field(
+        default_factory=lambda: np.zeros((0, 0))
+    )  # as rows; the first ten of the last matrix
 
 
 @dataclass

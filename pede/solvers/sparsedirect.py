@@ -15,7 +15,7 @@ from .modes import DIRECTIONS_SHOWN, report_free_directions
 from .protocol import FREE, Problem, Step, WholeSolver
 from .supernodal.analysis import Analysis
 from .supernodal.border import Border, border_bytes
-from .supernodal.cholesky import SIDES, WEAK_MODE, IndefiniteError, well_conditioned_factor
+from .supernodal.cholesky import MOST_SIDES, WEAK_MODE, IndefiniteError, well_conditioned_factor
 
 HELD = 1e100  # the weight of an empty row: its boost alone fixes the parameter
 
@@ -92,7 +92,7 @@ class SparseDirect(WholeSolver):
     def covariance(self, indices: Indices) -> Floats:
         assert self.border and self.analysis
         columns, covariance = self.analysis.position[indices], np.empty((len(indices), len(indices)))
-        for part in pieces(len(indices), SIDES):
+        for part in pieces(len(indices), MOST_SIDES):
             covariance[:, part] = self.border.covariance_columns(columns[part])[columns]
         covariance[self.held[indices]] = covariance[:, self.held[indices]] = 0
         return (covariance + covariance.T) / 2
@@ -132,7 +132,7 @@ class SparseDirect(WholeSolver):
     def _require_memory(self, matrix: SparseMatrix, analysis: Analysis, border_rows: int) -> None:
         """The matrix is gone by the time that selected inversion needs its stack."""
         stack = analysis.stack_starts()[1] if self.gives_errors() else 0
-        vectors = 3 * SIDES * analysis.size if border_rows else 0
+        vectors = 3 * MOST_SIDES * analysis.size if border_rows else 0
         numbers = analysis.elements + max(len(matrix.data), stack) + 2 * int(analysis.row_starts[-1]) + vectors
         needed, limit = self.problem.held_bytes + 8 * numbers + border_bytes(border_rows), memory_limit()
         if needed > limit:

@@ -93,3 +93,16 @@ def test_a_fit_under_trueminimum_is_not_told_to_add_it():
     toy = TOY.with_outliers(0.03, 8)
     text = said(toy.solve(trueminimum=True, subito=True, **CUTS["robust"]))
     assert "true minimum" in text and "`trueminimum`" not in text and "Fortran" not in text
+
+
+def test_the_advice_for_noise_in_most_records_ends_the_fit():
+    toy = TOY.with_outliers(0.1, 30)
+    with pytest.raises(pede.PedeError) as abort:
+        toy.solve("auto", **CUTS["robust"])
+    assert "`hugecut 1e6`" in str(abort.value) and "use `method auto`" not in str(abort.value)
+    assert toy.solve("auto", outlierdownweighting=4, hugecut=1e6).code <= 1
+
+
+def test_a_tight_cut_on_the_down_weighting_is_named():
+    with pytest.raises(pede.PedeError, match=r"`dwfractioncut 0\.01` rejects good records"):
+        TOY.solve(outlierdownweighting=4, dwfractioncut=0.01)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from toys import APPROXIMATE, EACH_KIND, EVERY_METHOD, SIGMA, said, sample, stack, telescope, written
 
+import pede
 from pede.fit import closing
 
 
@@ -145,3 +146,44 @@ def test_a_forgotten_shear_that_is_only_nearly_free_draws_a_warning(method):
 @pytest.mark.parametrize("method", EACH_KIND)
 def test_a_weak_mode_that_a_prior_holds_draws_none(method):
     assert not nearly_free(sample("small"), 2e-5).but(presigmas={77: 1.0}).solve(method).warnings
+
+
+@cache
+def weakly_held():
+    """A shift of all planes that only a measurement sees, far from its start. Its error is ten times a hit's."""
+    toy = telescope(33, 6, 2000).but(fixed={1: 0.0})
+    return toy.but(measurements=[(80 * SIGMA, 10 * SIGMA, {6: 1.0})])
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
+@pytest.mark.parametrize("presigma", [0.3 * SIGMA, 3 * SIGMA])
+def test_presigmas_that_damp_a_weak_mode(tmp_path, method, presigma):
+    toy = weakly_held()
+    result = toy.solve((method, 3, 0.01), presigma=presigma, jsonresult=True)
+    stated = written(result, tmp_path)[0]["distance_from_minimum"]["sigma"]
+    assert stated == pytest.approx(toy.answer.distance(result.values), rel=0.1) and stated > 2
+    assert "presigmas damp" in said(result)
+    best = toy.solve((method, 3, 0.01), presigma=presigma, trueminimum=True)
+    assert toy.answer.distance(best.values) < 0.1 and ("errors of weak modes" in said(best)) == (method == "inversion")
+
+
+@pytest.mark.parametrize("method", ["auto", "inversion", "sparseMINRES"])
+@pytest.mark.parametrize("presigma", [30 * SIGMA, 3000 * SIGMA])
+def test_presigmas_that_hold_a_free_direction_draw_no_warning(tmp_path, method, presigma):
+    """In float32 the data seem to have a little to say about it."""
+    toy = telescope(33, 6, 2000).but(fixed={})
+    scales = np.random.default_rng(2).uniform(0.5, 1.5, (*toy.y.shape, 1))
+    with pede.Mille(tmp_path / "a.bin") as out:
+        out.write(
+            pede.Records.from_arrays(
+                toy.x * scales, toy.g * scales, toy.lab, toy.y * scales[..., 0], SIGMA * scales[..., 0]
+            )
+        )
+    result = toy.solve(method, tmp_path / "a.bin", presigma=presigma)
+    assert (result.code, result.warnings) == (0, []) and np.abs(result.values).max() < 0.2 * presigma
+
+
+def test_a_tight_measurement_makes_no_mode_weak():
+    toy = telescope(33, 6, 2000).but(fixed={1: 0.0})
+    result = toy.but(measurements=[(0.0, 1e-5 * SIGMA, dict.fromkeys(range(2, 7), 1.0))]).solve()
+    assert (result.code, result.warnings) == (0, [])

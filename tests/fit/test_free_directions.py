@@ -148,3 +148,21 @@ def test_minres_moves_along_an_isolated_weak_mode_in_one_solve(method):
     result = toy.solve((method, 1, 0.01), subito=True, estimateerrors=8)
     assert toy.answer.distance(result.values) < 0.1
     assert result[77].error == pytest.approx(toy.answer.errors[toy.labels == 77][0], rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["auto", "diagonalization", "sparsePARDISO", "sparseMINRES"])
+def test_a_free_sum_has_an_infinite_error(method):
+    toy, direction, _ = unheld("small")
+    result = toy.solve(method)
+    assert result.error_of(toy.terms(direction)) == result.error_of({2: 1.0}) == np.inf
+    assert 0 < result.error_of({2: 1.0, 3: -1.0}) < 10 * SIGMA
+
+
+def test_auto_does_not_move_along_a_free_direction():
+    toy = unheld("small")[0]
+    np.testing.assert_allclose(toy.solve("auto").values, toy.solve("sparseMINRES").values, atol=1e-3 * SIGMA)
+
+
+@pytest.mark.parametrize("method", APPROXIMATE)
+def test_an_absorbed_parameter_is_named_once(method):
+    assert said(sample("small").with_parameter(77, 1.0).solve((method, 20, 0.01))).count("matrix is singular") == 1

@@ -41,7 +41,7 @@ def with_none(array):
 def test_a_plain_column_is_one_derivative_for_each_measurement():
     assert Records.from_arrays(**COLUMNS, counts=SEEN.sum(axis=1)) == EXPECTED
     for shared in (2.0, [2.0], [2.0] * 3, [[2.0]] * 3):
-        records = Records.from_arrays([3, 4, 5], shared, [7, 8, 9], 0.5, 1, counts=[3], local_indices=[2, 1, 2])
+        records = Records.from_arrays([3, 4, 5], shared, [7, 8, 9], 0.5, 1, counts=[3, 0], local_indices=[2, 1, 2])
         assert records.ints.tolist() == [0, 0, 2, 0, 7, 0, 1, 0, 8, 0, 2, 0, 9]
         assert records.reals.tolist() == [0, 0.5, 3, 1, 2, 0.5, 4, 1, 2, 0.5, 5, 1, 2]
 
@@ -131,3 +131,9 @@ def test_awkward_rows_of_any_length(ak):
     assert records == Records.from_arrays(
         [1], [[1, 2], [0, 0], [3, 0]], [[7, 8], [0, 0], [9, 0]], [0.1, 0.2, 0.3], 1, counts=[2, 1]
     )
+
+
+def test_a_shared_row_as_long_as_a_single_track_stays_a_row():
+    with pytest.warns(UserWarning, match="shared row"):
+        records = Records.from_arrays([1.0], [1.0, 2, 3], [7, 8, 9], [1.0, 2, 3], 1.0, counts=[3])
+    assert records.measurements().labels.tolist() == [7, 8, 9] * 3

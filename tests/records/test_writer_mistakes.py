@@ -122,6 +122,18 @@ def test_a_length_word_that_is_not_doubled(tmp_path, form, hits):
         assert not [words for words in WRONG_ADVICE if words in text]
 
 
+@pytest.mark.parametrize(
+    ("real", "factor", "words"), [("d", 2, "sign"), ("f", -2, "sign"), ("f", 8, "bytes"), ("d", 12, "bytes")]
+)
+def test_other_length_words(tmp_path, real, factor, words):
+    residuals = np.random.default_rng(1).normal(0, 0.01, (30, 6))
+    records = pede.Records.from_arrays([1.0, 2.0], [1.0], np.arange(1, 7)[:, None], residuals, 0.01)
+    n = len(records[0].ints)
+    data = b"".join(struct.pack(f"<i{n}{real}{n}i", factor * n, *r.reals.tolist(), *r.ints.tolist()) for r in records)
+    outcome = fit(tmp_path, "skipdamaged", {"a.bin": data})
+    assert outcome.status == 18 and words in outcome.stderr and "length word" in " ".join(outcome.stderr.split())
+
+
 @pytest.mark.parametrize("infinite", [np.inf, -np.inf])
 def test_an_infinite_sigma_counts_in_ndf_with_a_warning(tmp_path, infinite):
     records, results = lines(lambda p: [10 * p + 11]), []

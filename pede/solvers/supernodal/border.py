@@ -25,7 +25,7 @@ from scipy.sparse import csr_array, vstack
 from ...algebra.blas import pieces, product
 from ...algebra.inverse import Root, inverse_root
 from ...mpdef import Counts, Floats
-from .cholesky import SIDES, Cholesky, IndefiniteError, Progress
+from .cholesky import MOST_SIDES, Cholesky, IndefiniteError, Progress
 
 FREE_PIVOT = 1e-10  # of the diagonal element, as in SQMINL
 ROUNDING = 1e-13  # relative uncertainty of the elements of C and S
@@ -70,7 +70,7 @@ class Border:
         """B K⁻¹ Bᵀ, and the noise of each row as one of T."""
         count = len(self.corner)
         gram, lengths = np.empty((count, count)), np.empty(count)
-        for part in pieces(count, SIDES):
+        for part in pieces(count, MOST_SIDES):
             responses = self.factor.solve(self.rows[part].T.toarray(order="C"))
             gram[:, part] = self.rows @ responses
             lengths[part] = np.einsum("i,ij,ij->j", rounding, responses, responses)
@@ -109,12 +109,12 @@ class Border:
         """The diagonal of V."""
         unconstrained = self.factor.inverse_diagonal(progress)
         variances = unconstrained.copy()
-        for part in pieces(len(self.signs), SIDES):
+        for part in pieces(len(self.signs), MOST_SIDES):
             responses = self.factor.solve(self.rows.T @ self.root[part].T)
             variances -= np.einsum("j,ij,ij->i", self.signs[part], responses, responses)
             progress("constraints", part.stop, len(self.signs))
         doubtful = np.flatnonzero(variances < CANCELLED * unconstrained)
-        for part in pieces(len(doubtful), SIDES):
+        for part in pieces(len(doubtful), MOST_SIDES):
             variances[doubtful[part]] = self.covariance_columns(doubtful[part])[doubtful[part]].diagonal()
         return np.maximum(variances, 0)  # rounding, where the constraints determine a parameter
 

@@ -19,7 +19,7 @@ from .selected import invert
 
 BATCH_FLOPS = 4e9
 MOVE_FLOPS = 100  # moving a number to or from memory takes as long as so many flops
-SIDES = 128  # right-hand sides solved together
+MOST_SIDES = 128  # right-hand sides solved together
 WEAK_MODE = 1e-9  # eigenvalue of the scaled K below which one more pivot is boosted
 
 Progress = Callable[[str, int, int], None]
@@ -111,5 +111,5 @@ def well_conditioned_factor(analysis: Analysis, matrix: SparseMatrix, weights: F
         weak = factor.weak_columns(probes)
         if not (weak & ~factor.boosted).any():
             return factor
-        boosted, probes = factor.boosted | weak, min(4 * probes, SIDES)
+        boosted, probes = factor.boosted | weak, min(4 * probes, MOST_SIDES)
         del factor  # two need not fit in memory

@@ -38,3 +38,9 @@ cdef inline uint64_t mix_bits(uint64_t value) noexcept nogil:
 
 cdef extern from * nogil:
     void prefetch "__builtin_prefetch"(const void*)
+
+
+cdef inline void prefetch_bytes(const void* start, int64_t size) noexcept nogil:
+    cdef int64_t line
+    for line in range((min(size, 1 << 14) + 63) >> 6):  # more would push out what is in use
+        prefetch(<const char*>start + 64 * line)

@@ -29,7 +29,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.string cimport memset
 
-from ..mpdef cimport count_up
+from ..mpdef cimport count_up, prefetch_bytes
 from .chunk cimport (
     CAUCHY,
     HUBER,
@@ -84,6 +84,10 @@ cdef struct Workspace:  # of one thread
     int32_t* variables
     Py_ssize_t next_task
     char padding[64]
+
+
+cdef inline const char* pack_end(const Pack* pack) noexcept nogil:
+    return pack.global_derivatives + <int64_t>pack.globals * pack.lanes * pack.real_size
 
 
 cdef inline int weights_of(int local_iteration) noexcept nogil:
@@ -269,9 +273,13 @@ cdef class DataLoop(WorkArrays):
 
     cdef void fit_locally(self, const Fits* fits, int slot, const Sums* sums) noexcept nogil:
         cdef int iteration
+        cdef const char* end
         if not fits.pack.locals:
             return
         fits.kernels.load(fits.pack, fits.first, self.spaces[slot].values, self.scales, fits.work)
+        if not fits.first:  # the next pack follows, and is mostly as long
+            end = pack_end(fits.pack)
+            prefetch_bytes(end, end - <const char*>fits.pack.records)
         fits.kernels.fit(fits.pack, LEAST_SQUARES, fits.work)
         self.observer.observe(slot, sums.moments, fits)
         if not self.observe_only:

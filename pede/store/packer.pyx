@@ -6,6 +6,7 @@ from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 
+from ..mpdef cimport prefetch_bytes
 from ..readc cimport Equation, Record, real_of
 from .chunk cimport LANES, ChunkHead, Pack, PackHead, PatternHead, open_pack, pack_bytes, round_to_8
 from .counter cimport Kept
@@ -174,6 +175,7 @@ cdef class Packer(WorkArrays):
         cdef Pack pack
         cdef int64_t lane, size
         cdef char* spare
+        cdef const Member* later
         head.lanes, head.globals = plan.lanes, plan.globals
         open_pack(<ChunkHead*>chunk, index, &pack)
         size = pack_bytes(pack.lanes, pack.equations, pack.derivatives, pack.globals, pack.real_size)
@@ -187,6 +189,14 @@ cdef class Packer(WorkArrays):
             memset(<void*>pack.local_derivatives, 0, pack.global_derivatives - pack.local_derivatives)
         for lane in range(pack.lanes):
             head.records[lane] = plan.members[lane].position
+            # Neither the next records nor the next pack are in cache
+            prefetch_bytes(<char*>head + size + size * lane // pack.lanes, size // pack.lanes)
+            if index + 1 < self.head.packs and lane < plan[1].lanes:
+                later = plan[1].members[lane]
+                prefetch_bytes(later.record.reals, later.record.entries * (8 if later.record.is_double else 4))
+                prefetch_bytes(later.equations, pack.equations * sizeof(Equation))
+                prefetch_bytes(later.kept, pack.equations * sizeof(Kept))
+                prefetch_bytes(later.ids, 2 * pack.globals)
             if pack.real_size == 4:
                 copy_lane(plan.members[lane], &pack, lane, <float*>pack.values)
             else:

@@ -79,6 +79,31 @@ INLINE void NAME(add_equation)(const int count, const int32_t *columns, const in
     }
 }
 
+/* The sums of a few local parameters that all occur in every equation, as for a helix, stay in registers */
+INLINE void NAME(sum_full_equations)(const Pack *pack, int kind, Lanes *work, const int count)
+{
+    EACH {
+        vec matrix[6 * 7 / 2] = {0}, right[6] = {0};
+        for (int e = 0; e < pack->equations; e++) {
+            const vec *x = AT(work->x, e * count) + v;
+            const vec omega = AT(work->omega, e)[v] = weight_of(kind, AT(work->z, e)[v]), y = AT(work->y, e)[v];
+#pragma GCC unroll 6
+            for (int a = 0; a < count; a++) {
+                const vec weighted = omega * x[a * NV];
+                right[a] += weighted * y;
+#pragma GCC unroll 6
+                for (int b = 0; b <= a; b++)
+                    matrix[a * (a + 1) / 2 + b] += weighted * x[b * NV];
+            }
+        }
+#pragma GCC unroll 21
+        for (int k = 0; k < count * (count + 1) / 2; k++)
+            AT(work->factor, k)[v] = matrix[k];
+        for (int a = 0; a < count; a++)
+            AT(work->q, a)[v] = right[a];
+    }
+}
+
 #include "lanes_dense.h"
 
 /* Gamma = sum omega x x' and q = sum omega x y */
@@ -87,6 +112,12 @@ static void NAME(normal_equations)(const Pack *pack, int kind, Lanes *work)
     const int32_t *rows = pack->rows, *local_ends = pack->local_ends, *all_columns = pack->columns;
     double *matrix = work->factor, *right = work->q;
     const double *all_x = work->x, *all_y = work->y, *z = work->z;
+    if (pack->derivatives == (int64_t)pack->locals * pack->equations)
+        switch (pack->locals) {
+#define FULL(n) case n: NAME(sum_full_equations)(pack, kind, work, n); return;
+            FULL(2) FULL(3) FULL(4) FULL(5) FULL(6)
+#undef FULL
+        }
     memset(matrix, 0, sizeof(vec) * NV * pack->envelope);
     memset(right, 0, sizeof(vec) * NV * pack->locals);
     for (int e = 0, start = 0, equations = pack->equations; e < equations; e++) {

@@ -153,10 +153,10 @@ def test_modules_of_every_size(instruction_set, tmp_path, storage, coordinates):
     check_against_twin(tmp_path, twin.encode([record() for _ in range(60)]), Cuts(), storage, 2, rng)
 
 
-@pytest.mark.parametrize("locals_", [19, 20, 23])
+@pytest.mark.parametrize("locals_", [2, 3, 4, 5, 6, 7, 19, 20, 23])
 @pytest.mark.parametrize("outlier", [0.0, 8.0, 500.0])
 def test_dense_local_fits(instruction_set, tmp_path, locals_, outlier):
-    """From 20 on they are factorised in tiles, and Huber's weights update the sums unless one is tiny."""
+    """Up to 6 are summed in registers. From 20 on they go by tiles, and Huber's weights update the sums."""
     rng = np.random.default_rng(locals_)
 
     def equation(e):

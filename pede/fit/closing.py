@@ -98,10 +98,11 @@ def distance_of(iteration: Iteration, solver: WholeSolver, gradient: Floats) -> 
         forces = np.hstack([forces, unit_rows(candidates, len(way)).T])
     answers = solver.responses(forces, SLACK) if forces.any() else forces
     variances = answers[candidates, 2:].diagonal() if errors is None else errors[iteration.variable] ** 2
-    if damped := damping.damped_share(way, forces[:, 1], answers[:, 1]) > damping.STRONG:
+    share = damping.damped_share(way, forces[:, 1], answers[:, 1])
+    if damped := share > damping.STRONG:
         way = (1 + gain) * damping.undamped_step(solver, priors.damping, force)
-    else:
-        way = (1 + gain) * way - answers[:, 0]
+    else:  # the later damped steps fall off by that share
+        way = (1 + gain) * (way + answers[:, 1] / (1 - share)) - answers[:, 0]
     # What the constraints determine has neither an error nor a way to go
     variances = np.where(variances * solver.gross[candidates] > 1e-12, variances, np.inf)
     sigmas, chi2 = np.abs(way[candidates]) / np.sqrt(variances), abs(float(way @ force))

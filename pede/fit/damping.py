@@ -10,7 +10,7 @@ import numpy as np
 from ..mpdef import Floats
 from ..solvers.protocol import FREE, WholeSolver
 
-STRONG = 0.1  # share of D in the curvature from which it matters
+STRONG = 0.5  # share of D in the curvature from which a step goes less than half the way
 HELD = 1e-6  # with a smaller share of the data, the presigmas hold a free direction; its g is rounding
 DIRECT_STEPS, ITERATIVE_STEPS = 30, 5
 

@@ -13,6 +13,10 @@ from ..solvers.protocol import FREE, WholeSolver
 STRONG = 0.5  # share of D in the curvature from which a step goes less than half the way
 HELD = 1e-6  # with a smaller share of the data, the presigmas hold a free direction; its g is rounding
 DIRECT_STEPS, ITERATIVE_STEPS = 30, 5
+SLACK, ENOUGH = (
+    0.03,
+    0.1,
+)  # shares of the decrease that a solve may miss, and that a last step gains, if solves are dear
 
 
 def damped_share(step: Floats, pull: Floats, response: Floats) -> float:
@@ -37,9 +41,9 @@ def undamped_step(solver: WholeSolver, damping: Floats, gradient: Floats) -> Flo
     """Conjugate gradients on C − D with the preconditioner V. Since C V r = r, they need no product with C."""
     rest = solver.problem.constraints.project_force(gradient)
     step, direction, image = np.zeros((3, len(rest)))
-    size, gained = np.inf, 0.0
+    size, gained, softest = np.inf, 0.0, 1.0
     for _ in range(DIRECT_STEPS if solver.uses_blas else ITERATIVE_STEPS):
-        response = solver.responses(rest[:, None])[:, 0]
+        response = solver.responses(rest[:, None], SLACK * softest**2)[:, 0]  # C − D is a small difference
         before, size = size, float(response @ rest)
         direction, image = response + size / before * direction, rest + size / before * image
         force = image - damping * direction
@@ -48,5 +52,7 @@ def undamped_step(solver: WholeSolver, damping: Floats, gradient: Floats) -> Flo
         if not (size > 1e-4 * HELD * gained and curvature > least):
             break
         step, rest = step + size / curvature * direction, rest - size / curvature * force
-        gained += size**2 / curvature
+        gained, softest = gained + size**2 / curvature, min(softest, curvature / float(direction @ image))
+        if not solver.uses_blas and size**2 / curvature < ENOUGH * gained:
+            break
     return np.asarray(step)

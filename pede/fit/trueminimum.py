@@ -101,7 +101,7 @@ class TrueMinimum(Iteration):
         correction = two_loops(self.at.pairs, gradient, solved)
         solver, weights, at = self.solver, self.loops.priors.damping, self.at
         # A small step may only be a damped one
-        small = self._gain(gradient, correction) <= self.settings.decrease_limit or len(at.decreases) >= PATIENCE - 1
+        small = self._gain(gradient, correction) <= self.settings.decrease_limit or len(at.decreases) >= PATIENCE
         if isinstance(solver, WholeSolver) and self.constraints.are_met(start) and (small or at.undamped):
             with blas_threads(solver.problem.threads):
                 at.undamped = at.undamped or damping.is_damped(solver, weights, found[0].correction, SLACK)

@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from .products cimport SIDES, THREAD_ELEMENTS, Panel, Products, WideProducts, add_parts, panel_of
+from .products cimport SIDES, THREAD_ELEMENTS, Panel, Products, WideProducts, add_parts, panel_of, team_for
 
 from .sizes import CELL
 from .matrix import BlockPattern, SparseMatrix
@@ -111,9 +111,9 @@ cdef class Panels:
             shift = self.places[module] - self.modules[module]
             for i in range(self.modules[module], self.modules[module + 1]):
                 work[i + shift] = x[i]
-        for part in prange(parts, num_threads=parts, schedule="static"):
+        for part in prange(parts, num_threads=team_for(parts, threads), schedule="static"):
             self._add_share(part, parts, work, work + (part + 1) * padded)
-        for part in prange(parts, num_threads=parts, schedule="static"):
+        for part in prange(parts, num_threads=team_for(parts, threads), schedule="static"):
             add_parts(work + padded, work + 2 * padded, parts - 1, padded, self.places[count], part, parts)
         for module in range(count):
             shift = self.places[module] - self.modules[module]
@@ -141,7 +141,7 @@ cdef class Panels:
         if <size_t>&x[0] % 64:  # every element would straddle two cache lines
             sums[:length] = x
             x = sums[:length]
-        for part in prange(parts, nogil=True, num_threads=parts, schedule="static"):
+        for part in prange(parts, nogil=True, num_threads=team_for(parts, threads), schedule="static"):
             self._add_wide_share(part, parts, &x[0], &sums[part * length] if part else &y[0])
-        for part in prange(parts, nogil=True, num_threads=parts, schedule="static"):
+        for part in prange(parts, nogil=True, num_threads=team_for(parts, threads), schedule="static"):
             add_parts(&y[0], &sums[0] + length, parts - 1, length, length, part, parts)

@@ -48,7 +48,7 @@ def triangular_inverse(lower: Floats) -> Floats:
 
 
 def in_threads(function: Callable[[Any], Any], items: list[Any], threads: int) -> list[Any]:
-    """For many small pieces of linear algebra, which BLAS would not share out by itself."""
+    """For many small pieces of linear algebra, which BLAS would not share out. The GIL limits them to few threads."""
     if threads == 1:
         return [function(item) for item in items]
     from concurrent.futures import ThreadPoolExecutor
@@ -57,7 +57,7 @@ def in_threads(function: Callable[[Any], Any], items: list[Any], threads: int) -
         with np.errstate(all="ignore"):
             return function(item)
 
-    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+    with blas_threads(1), ThreadPoolExecutor(min(threads, 8)) as pool:
         try:
             return list(pool.map(quietly, items))
         except RuntimeError as error:

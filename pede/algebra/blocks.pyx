@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from .avprod cimport chosen_products, chosen_wide_products
-from .products cimport SIDES, THREAD_ELEMENTS, Products, WideProducts, add_parts
+from .products cimport SIDES, THREAD_ELEMENTS, Products, WideProducts, add_parts, team_for
 
 from ..mpdalc import aligned_empty, by_sides, flat, offsets
 
@@ -90,21 +90,23 @@ cdef class Blocks:
         cdef int64_t count = self.addresses.shape[0], length = y.shape[0], room = 2 * self.longest * sides
         cdef int64_t elements = self.element_starts[count] * sides, run, k, share
         cdef int part, parts = max(1, min(self.threads, elements // THREAD_ELEMENTS))
-        cdef double[::1] sums, work = aligned_empty(parts * room)
+        cdef int team = team_for(parts, self.threads)
+        cdef double[::1] sums, work = aligned_empty(team * room)
         if parts == 1 or runs.shape[0] > 2 * parts:
-            for run in prange(runs.shape[0] - 1, nogil=True, num_threads=parts, schedule="dynamic"):
+            for run in prange(runs.shape[0] - 1, nogil=True, num_threads=team, schedule="dynamic"):
                 for k in range(runs[run], runs[run + 1]):
                     self._add_piece(k, transposed, sides, &x[0], &y[0], &work[threadid() * room])
             return
         # Each part sums into a vector of its own, so it should hold many more elements than that
         parts = max(1, min(parts, elements // (8 * length)))
+        team = team_for(parts, self.threads)
         sums, share = aligned_empty(parts * length), self.element_starts[count] // parts + 1
-        for part in prange(parts, nogil=True, num_threads=parts, schedule="static"):
+        for part in prange(parts, nogil=True, num_threads=team, schedule="static"):
             memset(&sums[part * length], 0, length * sizeof(double))
             for k in range(count):
                 if self.element_starts[k] // share == part:
                     self._add_piece(k, transposed, sides, &x[0], &sums[part * length], &work[part * room])
-        for part in prange(parts, nogil=True, num_threads=parts, schedule="static"):
+        for part in prange(parts, nogil=True, num_threads=team, schedule="static"):
             add_parts(&y[0], &sums[0], parts, length, length, part, parts)
 
     cdef void _add_piece(self, int64_t k, bint transposed, int sides, const double* x, double* y,
@@ -164,7 +166,7 @@ def rows_times(rows, x, bint transposed, int threads=1, into=None):
     cdef const double[::1] factors = np.ascontiguousarray(rows.factors, float)
     cdef const double[::1] given = np.ascontiguousarray(x, float).reshape(-1)
     cdef int64_t sides = x.shape[1] if x.ndim > 1 else 1, count = len(rows), part, low, high
-    cdef int team = 1 if transposed else max(1, min(threads, 4 * len(factors) * sides // THREAD_ELEMENTS))
+    cdef int team = 1 if transposed else team_for(2 * len(factors) * sides // THREAD_ELEMENTS, threads)
     cdef int parts = 1 if team == 1 else 8 * team
     if len(x) != (count if transposed else rows.width):
         raise ValueError("the shapes do not match")

@@ -47,3 +47,8 @@ cdef inline Panel panel_of(Panels matrix, int64_t module) noexcept nogil:
     panel.columns = &matrix.columns[matrix.starts[module]]
     panel.blocks = matrix.starts[module + 1] - matrix.starts[module] - 1
     return panel
+
+
+cdef inline int team_for(int parts, int threads) noexcept nogil:
+    """All threads or one: GNU OpenMP ends the threads that a smaller team leaves idle, and must start them again."""
+    return threads if parts > 1 else 1

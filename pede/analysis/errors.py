@@ -105,7 +105,7 @@ def cluster_roots(solver: Minres) -> Blocks:
             factor[:, allowed.diagonal() < 1e-14] = 0.0
             yield indices, indices, factor * scales[indices]
 
-    return Blocks(roots(), (size, size), solver.problem.threads)
+    return Blocks(roots(), (size, size), system.threads)
 
 
 class Sampler:

@@ -29,6 +29,7 @@ from .trueminimum import TrueMinimum
 from .xloopn import Iteration, NoCheckpoint
 
 BASE_BYTES = 200 << 20  # the interpreter, the libraries and the work arrays
+MOST_READERS = 24  # each has 30 MB of buffers, and so many outrun any disk
 
 # Gets a fit whose records are still at hand, and its solver if that has the whole matrix
 Analyse = Callable[[DataLoops, WholeSolver | None], None]
@@ -69,7 +70,7 @@ def open_records(settings: Settings, report: Reporter, client: Any) -> Store:
 
 def open_store(settings: Settings, report: Reporter, client: Any) -> Store:
     state = report.state
-    readers = max(state.threads, min(settings.mthrdr, usable_cpus()))
+    readers = min(max(state.threads, min(settings.mthrdr, usable_cpus())), MOST_READERS)
     errors_end_file = bool(settings.ireeof or settings.icheck > 0)
     options = ReadOptions(
         readers, max(settings.mthrdr, 1), settings.mxrec, errors_end_file, bool(settings.skip_damaged),

@@ -34,6 +34,7 @@ from .system import System
 LEFT_OVER = 1e-3  # chi2 that a solve may leave ungained at the default `mrestol`: 0.03 σ in any parameter
 RITZ_MARGIN = 0.7  # the smallest Ritz value of a finished probe is still a little above the eigenvalue
 UNTESTED = 0.01  # assumed for that eigenvalue where there was no probe, until a solve shows a lower one
+MOST_LEEWAY = 15.0
 ROUNDING = 1e-24  # share of the whole decrease that cannot be resolved
 
 
@@ -149,6 +150,7 @@ class Minres(WholeSolver):
         # What the constraints determine leaves a force of mere rounding
         right *= (right**2).T @ (1 / self.gross) > 1e-24 * (forces**2).T @ (1 / self.gross)
         if forces.shape[1] > 1 and (self.findings.lowest or system.preconditioner.exact):
+            slack *= self._leeway() if slack > 1e-2 else 1.0
             with blas_threads(1):
                 solve = BlockCG(system.times, system.precondition, right, system.threads)
                 while (solve.gram.diagonal() > slack * self.lowest * solve.gained).any() and solve.steps < most:
@@ -175,7 +177,11 @@ class Minres(WholeSolver):
         if self.system.preconditioner.exact:
             return 1e-8 * settings.mrestl * decrease
         allowed = min(max(LEFT_OVER, settings.dflim / 10), 1e-2 * decrease)
-        return max(allowed, self.slack * decrease) * settings.mrestl / 1e-6
+        return max(allowed, self.slack * self._leeway() * decrease) * settings.mrestl / 1e-6
+
+    def _leeway(self) -> float:
+        """By how much the bound on the eigenvalues is likely too low. A solve that need not be sure may use that."""
+        return min(max(self.findings.lifted / self.lowest, 1.0), MOST_LEEWAY)
 
     def _solve(self, right: Floats, tolerance: Callable[[float], float]) -> Solution:
         """Minimise xᵀC x − 2 rightᵀx within the constraints, to within `tolerance` of the decrease rightᵀx."""

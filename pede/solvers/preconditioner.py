@@ -40,6 +40,7 @@ from .protocol import FREE, Solver
 EXACT_SIZE = 2500  # parameters that are cheaper to factorise than to iterate on
 CLUSTER_SIZE = 300
 PENALTY = 1e-3  # weight of a constraint of unit length
+THREAD_SHARE = 5_000_000  # elements of the matrix: about 2 ms of a product
 MAX_COARSE = 7000  # columns of Z; factorising Zᵀ C Z then takes about as long as the solves
 
 
@@ -51,6 +52,11 @@ def coarse_size(parameters: int) -> int:
 def preconditioner_bytes(size: int, constraints: int, cluster_size: int, coarse: int) -> int:
     """For F and its share of G, for factorising Zᵀ C Z, and for G Gᵀ."""
     return 4 * size * cluster_size + 8 * size * min(constraints, 100) + 12 * (coarse + constraints) ** 2
+
+
+def team_size(solver: Solver, matrix: Panels) -> int:
+    """The threads of a step. More would spend longer on waking and on their own vectors than they save."""
+    return min(solver.problem.threads, max(matrix.pattern.elements() // THREAD_SHARE, 8))
 
 
 def root_of(block: Floats, floor: float, rounding: Floats) -> Root:
@@ -71,7 +77,7 @@ class Preconditioner:
 
     def __init__(self, solver: Solver, matrix: Panels, clusters: Counts) -> None:
         problem = solver.problem
-        self.matrix, self.scales, self.threads = matrix, solver.weights() ** -0.5, problem.threads
+        self.matrix, self.scales, self.threads = matrix, solver.weights() ** -0.5, team_size(solver, matrix)
         self.size, self.count, self.exact = matrix.size, len(problem.constraints), not clusters.any()
         self.clusters = clusters  # of each module
         self.rounding = FREE * solver.gross * self.scales**2 * (solver.diagonal != 0)

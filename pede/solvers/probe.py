@@ -39,6 +39,7 @@ class Findings:
     suspects: Span  # the weakest directions that were met
     lowest: float | None  # the smallest eigenvalue of the preconditioned matrix; None if the test did not end
     steps: int
+    lifted: float = 0.0  # the smallest Ritz value that is left after lifting: a guess, not a bound
 
 
 def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> Findings:
@@ -54,8 +55,8 @@ def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> F
             missing = Span(combined(solve.solutions, -np.eye(SIDES), threads, answers), solve.residuals)
             squares, mixing = np.linalg.eigh(overlaps(missing.vectors, weights * missing.vectors, threads))
             if not squares[-1] > FOUND**2:
-                lift_hardest(system, solve, directions)
-                return Findings(suspects, solve.lowest() if solve.steps else 1.0, steps)
+                lowest = solve.lowest() if solve.steps else 1.0
+                return Findings(suspects, lowest, steps, lift_hardest(system, solve, directions))
             mixing = mixing[:, squares > FOUND**2 / 4] / np.sqrt(squares[squares > FOUND**2 / 4])
             energies = mixing.T @ overlaps(missing.vectors, missing.images, threads) @ mixing
             strengths, turn = np.linalg.eigh((energies + energies.T) / 2)
@@ -76,10 +77,13 @@ def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> F
         suspects = Span.empty(len(gross))
 
 
-def lift_hardest(system: System, solve: BlockCG, directions: list[NDArray[np.float32]]) -> None:
-    """For a Ritz vector u with uᵀC u = 1 and the value θ, adding (1 − θ) u uᵀ raises that value to 1."""
+def lift_hardest(system: System, solve: BlockCG, directions: list[NDArray[np.float32]]) -> float:
+    """For a Ritz vector u with uᵀC u = 1 and the value θ, adding (1 − θ) u uᵀ raises that value to 1.
+
+    Returns the next value, if the vectors are from all steps.
+    """
     if not directions:
-        return
+        return 0.0
     values, combinations = solve.ritz_pairs(len(directions))
     low = np.flatnonzero(values < 0.5)[:LIFTED]
     mixing = (combinations[:, low] * np.sqrt(1 - values[low])).astype(np.float32)
@@ -88,6 +92,7 @@ def lift_hardest(system: System, solve: BlockCG, directions: list[NDArray[np.flo
         return np.asarray(mixing.T @ np.hstack([each[part] for each in directions]).T)
 
     system.lift(np.hstack(in_threads(rows_in, list(pieces(len(system.gross), 1024)), system.threads)))
+    return min(float(values[min(len(low), len(values) - 1)]), 0.5) if len(directions) == solve.steps else 0.0
 
 
 def cleaned(free: Floats, gross: Floats) -> Floats:

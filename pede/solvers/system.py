@@ -13,7 +13,7 @@ from ..algebra.noise import gaussian
 from ..algebra.sizes import SIDES
 from ..algebra.sparserows import Rows
 from ..mpdef import Floats
-from .preconditioner import Scaling, best_preconditioner
+from .preconditioner import Scaling, best_preconditioner, team_size
 from .protocol import Solver
 
 LIFTED_COLUMNS = 384  # of a block; its share of the vectors then stays in the first-level cache
@@ -23,7 +23,7 @@ class System:
     """A free direction v is held by one more constraint, Σ gross·v·d = 0: a step has no part along it, in any units."""
 
     def __init__(self, solver: Solver, matrix: Panels) -> None:
-        self.matrix, self.gross, self.threads = matrix, solver.gross, solver.problem.threads
+        self.matrix, self.gross, self.threads = matrix, solver.gross, team_size(solver, matrix)
         self.constraints = solver.problem.constraints
         self.preconditioner = (
             Scaling(solver) if solver.problem.settings.mbandw < 0 else best_preconditioner(solver, matrix)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
-VERSION = "1.0.0"
+VERSION = "1.1.0"
 EPSILON = 2.0**-52
 MAX_LABEL = 2**31 - 1
 

@@ -7,8 +7,9 @@ A record adds  u (GᵀWG − B Γ⁻¹ Bᵀ)  with  B = GᵀWX.  That is  GᵀH 
 G is very sparse: a parameter occurs in one or two equations. So an element of the update costs one or two
 multiplications, however many local parameters there are. What takes the time is to reach the elements. Therefore
 each thread first *stages* the G and M of thousands of records in its write cache. Then each *strip*, the up to eight
-rows of one module, is taken by one thread through all staged records that touch it. The matrix passes through the
-processor's cache once for the whole batch, threads share nothing, and the order of the sums is always the same.
+rows of one module, is taken by one thread through all staged records that touch it. It sums them in a transposed
+copy, in which a column is one vector, and adds that to the matrix. So the matrix passes through the processor's cache
+once for the whole batch, threads share nothing, and the order of the sums is always the same.
 
 Records that touch much of a small matrix take a shorter way. With Γ = L D Lᵀ, their rows of Z = √(u/D) L⁻¹Bᵀ are
 *stacked*, and ZᵀZ is subtracted for many records at once, from a copy of the matrix for each thread.

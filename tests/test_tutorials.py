@@ -74,3 +74,12 @@ def test_the_tutorial_of_the_command_and_the_sample_iteration_table(tmp_path):
     shown = words(blocks("from-fortran.md", "text")[0])
     table = run(job, "steer.txt", "--set", "method inversion 5 0.01").stdout
     assert words(table[table.index(" it fc") :])[: len(shown)] == shown
+
+
+def test_the_example_takes_a_dead_plane_and_short_tracks():
+    names, rng = runpy.run_path(str(TELESCOPE)), np.random.default_rng(3)
+    truth = names["misaligned"](rng)
+    hits = names["simulate"](rng, truth, 3000)
+    hits[:, 2], hits[:50, 1:] = np.nan, np.nan
+    geometry, _ = names["align"](hits, names["NOMINAL"])
+    assert not geometry[2].any() and np.abs(np.delete(geometry - truth, 2, axis=0)).max() < 2e-3

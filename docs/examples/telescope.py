@@ -46,7 +46,7 @@ def simulate(rng, geometry, tracks=20_000):
     noise = rng.random((tracks, PLANES)) < 0.001
     hits[noise] += rng.uniform(-1, 1, (noise.sum(), 2))
     hits[rng.random((tracks, PLANES)) < 0.05] = np.nan
-    return hits[np.isfinite(hits[..., 0]).sum(axis=1) >= 4]
+    return hits
 
 
 def straight_lines(points):
@@ -60,7 +60,7 @@ def straight_lines(points):
 
 def broken_lines(hits, geometry):
     """Records whose local parameters are the offsets (x, y) of the track from a straight line, at each plane."""
-    turn = rotations(geometry)
+    hits, turn = hits[np.isfinite(hits[..., 0]).sum(axis=1) >= 4], rotations(geometry)
     crossings, slopes = straight_lines(to_global(hits, geometry))
     predicted = to_local(crossings, geometry)
 
@@ -96,7 +96,9 @@ def align(hits, geometry, most_rounds=10):
     for number in range(1, most_rounds + 1):
         records = broken_lines(hits, geometry)
         result = pede.solve(records, method="auto", chisqcut=(30, 6), fixed=LABELS[[0, -1]].ravel())
-        geometry = moved(geometry, result.values.reshape(PLANES, 3))
+        corrections = np.zeros(LABELS.shape)  # a dead plane has no labels in the result
+        corrections[np.isin(LABELS, result.labels)] = result.values
+        geometry = moved(geometry, corrections)
         largest = np.abs(result.values[~result.fixed] / result.errors[~result.fixed]).max()
         print(f"round {number}: moved by up to {largest:.2f} sigma, chi2/ndf {result.chi2 / result.ndf:.3f}")
         if largest < 0.1:

@@ -1,6 +1,6 @@
 """Random mixes of options beside the Fortran program, whose path is PEDE_ORIGINAL.
 
-The mixes stay clear of the departures that docs/departures.md lists.
+The mixes stay clear of the departures that docs/departures.md lists. The Fortran must be built with LAPACK.
 """
 
 import os
@@ -57,8 +57,8 @@ def random_steering(rng, job, folder):
     is_barrel = len(labels) > 100
     if is_barrel:  # it would have free directions
         lines.insert(0, "regularisation 1.0 0.01")
-    if (is_barrel or method == "decomposition") and any("downweighting" in line for line in lines):
-        lines.append("matiter 1")  # mixed weights can make a rebuilt matrix indefinite
+    if any("downweighting" in line for line in lines):
+        lines.append("matiter 1")  # the Fortran rebuilds its matrix with two sets of weights
     # The Fortran's errors are wrong under elimination, and its diagonalization is inaccurate with multipliers
     treatment = "withelimination" if method == "diagonalization" else "withmultipliers"
     return [*lines, treatment, "skipemptycons", f"method {method} {iterations}", ""]

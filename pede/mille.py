@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .records import Records
 from .records.arrays import as_integers, as_reals, measurement_rows, warn_of_labels
 from .records.columns import is_absent
-from .records.faults import SALVAGE, damaged_record
+from .records.faults import SALVAGE, damaged_record, spare_bytes
 from .records.memory import joined
 from .records.packing import Collector
 from .records.reader import RecordReader
@@ -139,7 +139,7 @@ def checked_frames(path: str | os.PathLike[str]) -> Iterator[Records]:
                 warnings.warn(doubt, stacklevel=3)
             yield records
     if reader.spare_bytes:
-        warnings.warn(f"{name} has spare bytes after its last record. Was it cut short?", stacklevel=3)
+        warnings.warn(spare_bytes(name), stacklevel=3)
 
 
 def read(path: str | os.PathLike[str]) -> Records:

@@ -187,7 +187,7 @@ class Result:
             elif method.storage not in ("dense", "sparse", "auto"):
                 reason = f"method {method.name} does not keep the whole matrix"
             raise ValueError(f"this result has no {wanted}: {reason}")
-        with blas_threads(self._state.threads if solver.uses_blas else 1):
+        with blas_threads(solver.answering_threads()):
             yield solver
 
     def _as_start(self) -> ParameterLines:

@@ -31,7 +31,7 @@ def find_modes(solver: WholeSolver, count: int, tolerance: float, most_steps: in
 
 def weak_modes(solver: WholeSolver, parameters: Parameters, count: int) -> WeakModes:
     problem, variable = solver.problem, parameters.variable
-    with blas_threads(problem.threads if solver.uses_blas else 1), np.errstate(all="ignore"):
+    with blas_threads(solver.answering_threads()), np.errstate(all="ignore"):
         found, converged = find_modes(solver, count, TOLERANCE, problem.settings.max_steps)
     if not converged:
         problem.report.warn("The weak modes have not converged, so their strengths are too high. Raise `mresmaxsteps`.")

@@ -16,7 +16,7 @@ from ..output.folder import sync
 from ..output.text import printable
 from ..readc import Fault
 from ..records import Records
-from ..records.faults import FROM_ONE, SALVAGE, damaged_record
+from ..records.faults import FROM_ONE, SALVAGE, damaged_record, spare_bytes
 from ..records.reader import RecordReader
 from ..records.writer import ROOT_NOTE, Overflow, Sink, container_of
 from ..wording import counted
@@ -75,7 +75,7 @@ def sound_records(name: str, skip_damaged: bool, remarks: list[str]) -> Iterator
     if from_zero:
         remarks.append(f"Some seem to have a label 0 or a local index 0. {FROM_ONE}.")
     if reader.spare_bytes:
-        remarks.append(f"{name} has spare bytes after its last record. Was it cut short?")
+        remarks.append(spare_bytes(name))
 
 
 @contextmanager

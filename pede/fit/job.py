@@ -162,7 +162,7 @@ def conclude(iteration: Iteration, planner: MatrixPlanner, analyse: Analyse) -> 
             state.parameters.set_errors(variances, iteration.at.diagonal)
         solver = closing.whole_solver(iteration, planner)
     analyse(loops, solver)
-    with blas_threads(state.threads if solver is None or solver.uses_blas else 1):
+    with blas_threads(state.threads if solver is None else solver.answering_threads()):
         closing.check_distance(iteration, solver)
         if solver is not None:
             closing.check_weak_modes(iteration, solver)

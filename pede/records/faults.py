@@ -41,6 +41,10 @@ def misread_record(name: str, number: int) -> str:
     )
 
 
+def spare_bytes(name: str) -> str:
+    return f"{name} has spare bytes after its last record. Was it cut short?"
+
+
 def damaged_record(name: str, number: int, fault: int) -> PedeError:
     """The error outside a fit; `number` counts from 1."""
     message = f"{name}: record {number} {FAULTS[Fault(fault)]}. {remedy_for(fault, SALVAGE)}"

@@ -7,6 +7,3 @@ from .dense import DenseSolver
 
 class Decomposition(DenseSolver):
     defect_ends_run = True
-
-    def gives_errors(self) -> bool:
-        return bool(self.problem.settings.error_samples)

@@ -101,9 +101,6 @@ class Minres(WholeSolver):
             )
         return Step(onto + self._shortest(found.x), found.steps, int(found.stop))
 
-    def gives_errors(self) -> bool:
-        return bool(self.problem.settings.error_samples)
-
     def finish(self) -> None:
         labels, errors = self.problem.labels, self.problem.report.state.label_errors
         wanted = np.array(self.problem.settings.lbmnrs, np.int32)

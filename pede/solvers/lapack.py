@@ -10,5 +10,4 @@ class Lapack(DenseSolver):
     def indefinite(self, message: str) -> None:
         raise PedeError(Code.FACTORIZATION_FAILED, message)
 
-    def gives_errors(self) -> bool:
-        return bool(self.problem.settings.ilperr or self.problem.settings.error_samples)
+    obeys_ilperr = True

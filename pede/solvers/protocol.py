@@ -104,6 +104,15 @@ class WholeSolver(Solver):
 
     is_whole = True
     uses_blas = True  # for its answers; otherwise idle BLAS threads would only spin beside ours
+    obeys_ilperr = False  # whether `LAPACKwitherrors` asks it for errors, as `estimateerrors` does
+
+    def gives_errors(self) -> bool:
+        settings = self.problem.settings
+        return bool(settings.error_samples or (self.obeys_ilperr and settings.ilperr))
+
+    def answering_threads(self) -> int:
+        """Those that BLAS may use while it answers a question."""
+        return self.problem.threads if self.uses_blas else 1
 
     @abstractmethod
     def responses(self, forces: Floats, slack: float = 0.0) -> Floats:

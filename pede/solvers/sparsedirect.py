@@ -39,7 +39,7 @@ def constraint_stiffness(diagonal: Floats, rows: Rows) -> Floats:
 
 
 class SparseDirect(WholeSolver):
-    defect_ends_run = True
+    defect_ends_run = obeys_ilperr = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -79,9 +79,6 @@ class SparseDirect(WholeSolver):
         assert self.border and self.analysis
         steps = self.border.solve(forces[self.analysis.order], np.zeros((0, 1)))
         return np.where(self.held[:, None], 0.0, steps[self.analysis.position])
-
-    def gives_errors(self) -> bool:
-        return bool(self.problem.settings.ilperr or self.problem.settings.error_samples)
 
     def finish(self) -> Floats | None:
         if not self.gives_errors():

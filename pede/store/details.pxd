@@ -28,4 +28,5 @@ cdef class Details:
     cdef const int32_t[::1] labels
 
     cdef void add_record(self, const Fits* fits, int lane, const Verdict* verdict) noexcept nogil
-    cdef void add_measurements(self, const Fits* fits, int kind, const double* scales) noexcept nogil
+    cdef void add_measurements(self, const Fits* fits, int iterations, const double* scales) noexcept nogil
+    cdef void refit_without(self, const Fits* fits, int iterations, int64_t equation) noexcept nogil

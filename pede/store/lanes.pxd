@@ -1,11 +1,12 @@
 from libc.stdint cimport int32_t, int64_t
 
-from .chunk cimport ChunkHead, InstructionSet, Kernels, Lanes, Pack
+from .chunk cimport CAUCHY, HUBER, LEAST_SQUARES, ChunkHead, InstructionSet, Kernels, Lanes, Pack
 from .workarrays cimport WorkArrays
 
 
 cdef enum:
     WIDE_ENVELOPE = 4096  # 256 kB for eight lanes; larger local matrices take the narrow kernels, to stay in cache
+    FIRST_CAUCHY = 4  # local iteration; the first is least squares, and those between are Huber's
 
 
 cdef struct Fits:
@@ -16,6 +17,10 @@ cdef struct Fits:
     int first, count  # their lanes in the pack
     int64_t first_record  # global records before the chunk's frame
     const int32_t* indices  # by id: the index among all parameters
+
+
+cdef inline int weights_of(int local_iteration) noexcept nogil:
+    return LEAST_SQUARES if local_iteration <= 1 else HUBER if local_iteration < FIRST_CAUCHY else CAUCHY
 
 
 cdef inline int64_t record_of(const Fits* fits, int lane) noexcept nogil:

@@ -31,8 +31,6 @@ from libc.string cimport memset
 
 from ..mpdef cimport count_up, prefetch_bytes
 from .chunk cimport (
-    CAUCHY,
-    HUBER,
     HUBER_GRADIENT,
     LEAST_SQUARES,
     NOTHING,
@@ -48,7 +46,7 @@ from .chunk cimport (
 from .chunksums cimport ChunkSums, Sums, add_record
 from .cuts cimport Fate, Limits, Verdict, has_chi2, judge
 from .details cimport Details
-from .lanes cimport WIDE_ENVELOPE, Fits, LaneArrays, lane_kernels
+from .lanes cimport WIDE_ENVELOPE, Fits, LaneArrays, lane_kernels, weights_of
 from .layout cimport Layout
 from .mupdat cimport MatrixUpdate
 from .observer cimport Booked, Observer
@@ -58,7 +56,6 @@ from .loopsums import LoopSums
 
 
 cdef enum:
-    FIRST_CAUCHY = 4  # local iteration; the first is least squares, and those between are Huber's
     MOST_PARTS = 8  # of the sums over the chunks; each has arrays of its own
     APART = 16  # numbers between the arrays of two chunks, so that threads share no cache line
 
@@ -90,14 +87,10 @@ cdef inline const char* pack_end(const Pack* pack) noexcept nogil:
     return pack.global_derivatives + <int64_t>pack.globals * pack.lanes * pack.real_size
 
 
-cdef inline int weights_of(int local_iteration) noexcept nogil:
-    return LEAST_SQUARES if local_iteration <= 1 else HUBER if local_iteration < FIRST_CAUCHY else CAUCHY
-
-
 cdef class DataLoop(WorkArrays):
     """One loop with the given request. Call `run` for each batch of chunks, then `sums`.
 
-    With `matrix`, accepted records are added to it. `details` is told of every record.
+    With `matrix`, accepted records are added to it. With `details`, they are only described there.
     """
 
     cdef Layout layout
@@ -308,7 +301,8 @@ cdef class DataLoop(WorkArrays):
                 if real_at(pack.global_derivatives, at, pack.real_size) != 0:
                     count_up(&self.unused_entries[fits.indices[pack.ids[at]]])
         if self.details is not None:
-            self.details.add_measurements(fits, weights_of(self.iterations), self.scales)
+            self.details.add_measurements(fits, self.iterations, self.scales)
+            return 0
         return accepted
 
     cdef void add_accepted(self, const Fits* fits, int slot, const Task* task, unsigned accepted) noexcept nogil:

@@ -130,20 +130,32 @@ def test_questions_to_a_fit_that_the_constraints_determine(method):
     assert not len(result.weak_modes(2).strengths)
 
 
+def without_hit(toy, values, iterations, hit):
+    """By track: how far the fit of the other hits misses this one, and the variance of that fit over sigma²."""
+    others = np.arange(len(toy.x)) != hit
+    x, y = toy.x[others], toy.y - toy.shifts(values)
+    weights = toy.but(x=x, y=y[:, others], g=toy.g[:, others], lab=toy.lab[:, others]).local_fits(
+        0 * values, iterations
+    )[1]
+    inverses = np.linalg.inv(x.T * weights[:, None] @ x)
+    fitted = np.einsum("a,tab,ib,ti->t", toy.x[hit], inverses, x, weights * y[:, others])
+    return y[:, hit] - fitted, toy.x[hit] @ inverses @ toy.x[hit]
+
+
 @pytest.mark.parametrize("iterations", [1, 3, 5])
 def test_residuals_of_other_records(tmp_path, iterations):
     toy = sample("small").with_outliers(0.02, 10)
     result = toy[::2].solve("auto", chisqcut=(30, 6), outlierdownweighting=iterations * (iterations > 1))
     other = toy[1::2]
     found = result.residuals([other[:50].write(tmp_path / "a.bin"), other[50:].records])
-    z, weights, projector, chi2 = other.local_fits(result.values, iterations)
-    kept = projector.diagonal(axis1=1, axis2=2)
+    z, weights, _, chi2 = other.local_fits(result.values, iterations)
+    misses, variances = np.transpose([without_hit(other, result.values, iterations, n) for n in range(5)], (1, 2, 0))
     assert np.array_equal(found.record, np.repeat(np.arange(len(z)), 5)) and (found.ndf == 3).all()
     assert np.array_equal(found.label, other.lab[..., 0].ravel()) and (found.sigma == SIGMA).all()
     np.testing.assert_allclose(found.residual, SIGMA * z.ravel(), atol=1e-10)
-    np.testing.assert_allclose(found.unbiased, SIGMA * (z / kept).ravel(), atol=1e-10)
+    np.testing.assert_allclose(found.unbiased, misses.ravel(), atol=1e-10)
     np.testing.assert_allclose(found.weight, weights.ravel(), rtol=1e-6)
-    np.testing.assert_allclose(found.unbiased_sigma, SIGMA * np.sqrt(1 + (1 / kept - 1) / weights).ravel(), rtol=1e-6)
+    np.testing.assert_allclose(found.unbiased_sigma, SIGMA * np.sqrt(1 + variances).ravel(), rtol=1e-6)
     np.testing.assert_allclose(found.chi2, chi2, rtol=1e-6)
     assert np.array_equal(found.rejected, chi2 > toy.chi2_limit) and found.rejected.any()
 

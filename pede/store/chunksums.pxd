@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 
 from .chunk cimport Moments
 from .cuts cimport Verdict
@@ -14,6 +14,7 @@ cdef struct FileSums:
     double accepted_chi2  # Σ chi2/ndf
     int64_t ndf, accepted, accepted_ndf
     int64_t rejects[4]  # by Fate
+    uint64_t selection  # the sum of a hash of each rejected record: equal in loops that reject the same ones
 
 
 cdef struct Best:

@@ -7,7 +7,7 @@ thread took which.
 import numpy as np
 
 from libc.math cimport fabs
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from ..mpdef cimport count_up
@@ -102,8 +102,11 @@ cdef void add_record(const Sums* sums, const Fits* fits, int lane, const Verdict
     cdef FileSums* file = sums.file
     cdef float reduced
     cdef uint32_t bits
+    cdef uint64_t mark
     if verdict.fate >= Fate.RANK_DEFICIT:
         file.rejects[<int>verdict.fate] += 1
+        mark = <uint64_t>record * 0x9E3779B97F4A7C15ULL
+        file.selection += mark * (mark >> 31 | 1)
     if verdict.fate == Fate.RANK_DEFICIT:
         count_up(sums.deficits + (verdict.cause if verdict.cause > 0 else CAUSES + verdict.cause))
         keep_extreme(sums, FIRST_DEFICIT, -record, record)

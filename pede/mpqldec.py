@@ -13,7 +13,7 @@ from .mpdef import Floats
 ROWS_AT_ONCE = 512
 
 
-class NullSpace:
+class Elimination:
     def __init__(self, constraints: Floats) -> None:
         """`constraints` is A, with independent rows."""
         count, self.size = constraints.shape

@@ -15,7 +15,7 @@ from .blas import pieces, product, short_pieces, triangular_inverse
 from .matrix import own_rows
 from .noise import gaussian
 
-STRIP = 128  # products with a triangular tile skip its zeros in strips this wide
+TILE_COLUMNS = 128  # products with a triangular tile skip its zeros in strips this wide
 ILL_CONDITIONED = 100.0  # an element this large in the scaled inverse of a tile calls for refinement
 
 Progress = Callable[[int], None]  # is told the number of finished rows
@@ -36,7 +36,7 @@ class DiagonalTile:
 
     def forward(self, rows: Floats, out: Floats) -> None:
         """out = rows · T⁻ᵀ"""
-        for strip in pieces(len(self.lower), STRIP):
+        for strip in pieces(len(self.lower), TILE_COLUMNS):
             np.matmul(rows[:, : strip.stop], self.inverse[strip, : strip.stop].T, out=out[:, strip])
         if self.refine:
             out += (rows - out @ self.lower.T) @ self.inverse.T

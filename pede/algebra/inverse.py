@@ -22,7 +22,7 @@ from .blas import pieces, product, short_pieces
 from .cholesky import Cholesky, Progress, silent
 from .matrix import own_rows, replace_rows
 
-STRIP = 96  # rows of a triangle that are stored as one rectangle
+RECTANGLE_ROWS = 96  # rows of a triangle that are stored as one rectangle
 
 Piece = tuple[Counts, Counts, NDArray[Any]]
 
@@ -142,7 +142,7 @@ class Root:
 
 def strips(factor: Floats, rows: Counts, columns: Counts, dtype: type) -> Iterator[Piece]:
     """W in rectangles for `Blocks`, which leave out most of the zeros right of the diagonal."""
-    for part in pieces(len(rows), STRIP):
+    for part in pieces(len(rows), RECTANGLE_ROWS):
         width = np.flatnonzero(factor[part].any(axis=0)).max(initial=-1) + 1
         yield rows[part], columns[:width], factor[part, :width].astype(dtype, order="C")
 

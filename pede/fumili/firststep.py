@@ -14,7 +14,7 @@ from .step import Fits
 
 CRAMPED = 20  # a side this many times too short takes over four steps to grow
 ALLOWED_BEND = 0.2  # the share by which a slope may change along a longer side
-HELD = 1e-6  # the share that is left of a side for the first step
+FIRST_SHARE = 1e-6  # the share that is left of a side for the first step
 
 
 def column_changes(model: Model, events: Counts, x: Floats, jacobian: Floats, i: int, side: Floats) -> Floats:
@@ -49,7 +49,7 @@ class FirstStep:
                 held[rows] |= changes[linear] * growth[:, None] > 1
         rows = widened.any(axis=1)
         self.fits, self.waiting, self.sides, self.held = fits, events[rows], sides[rows], (held & ~widened)[rows]
-        fits.set_sides(self.waiting, np.where(self.held, HELD * self.sides, self.sides))
+        fits.set_sides(self.waiting, np.where(self.held, FIRST_SHARE * self.sides, self.sides))
 
     def release(self, moved: Counts) -> None:
         if self.waiting.size:

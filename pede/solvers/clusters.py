@@ -65,7 +65,7 @@ def agglomerate(graph: coo_array, sizes: Indices, kinds: Counts, limit: int) -> 
     return packed(sizes, alone, max(limit // 2, 1))[parts]
 
 
-class Couplings:
+class CouplingGraph:
     """The graph of strong couplings between modules. *Hubs*, the large structures that meet most tracks, stay apart."""
 
     def __init__(self, matrix: Panels, scales: Floats, hub_parameters: int, threads: int) -> None:

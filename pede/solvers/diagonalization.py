@@ -19,7 +19,7 @@ from ..algebra.matrix import DenseMatrix, Matrix
 from ..algebra.subspace import Span, normalising
 from ..mpdef import Floats, Indices
 from ..mpmod import Modes
-from ..mpqldec import NullSpace
+from ..mpqldec import Elimination
 from ..resources import blas_threads
 from ..wording import counted
 from .dense import DenseSolver
@@ -105,7 +105,7 @@ class Diagonalization(DenseSolver):
                 np.block([[triangle.to_array(), constraints.T], [constraints, corner]]), threads
             )
         if len(constraints):
-            space = NullSpace(self.problem.constraints.rows.to_dense(np.arange(matrix.size)))
+            space = Elimination(self.problem.constraints.rows.to_dense(np.arange(matrix.size)))
             self.spectrum = Spectrum.of(space.reduce(triangle.to_array()), threads)
             self.spectrum.vectors = vectors = space.expand(self.spectrum.vectors)
             vectors[:, np.einsum("ij,ij->j", vectors, vectors) < DETERMINED**2] = 0.0

@@ -33,7 +33,7 @@ from ..algebra.sparserows import Rows
 from ..mpdalc import expand, offsets
 from ..mpdef import Counts, Floats, Indices
 from ..mpnum import SQMINL_LIMIT
-from .clusters import Couplings, families, members_of
+from .clusters import CouplingGraph, families, members_of
 from .coupling import MODES, coarse_matrix, dense_columns, diagonal_block
 from .protocol import FREE, Solver
 
@@ -107,7 +107,7 @@ class Preconditioner:
             coarse = self.border[1].transposed_times(multipliers, coarse)
         return self.basis.transposed_times(self.coarse.transposed_times(coarse), self.fine.transposed_times(fine))
 
-    def add_coarse_level(self, couplings: Couplings) -> None:
+    def add_coarse_level(self, couplings: CouplingGraph) -> None:
         patches, modes = self._patches(couplings)
         firsts = offsets(np.array([block.shape[1] for _, block in modes]))
         numbers, padded = np.arange(firsts[-1]), np.zeros((self.size, MODES))
@@ -176,7 +176,7 @@ class Preconditioner:
             significant = np.abs(directions) > 1e-9 * np.abs(directions).max(axis=1, keepdims=True)
             self.free.append(Rows.from_dense(directions * significant * self.scales[indices], indices, self.size))
 
-    def _patches(self, couplings: Couplings) -> tuple[Counts, list[tuple[Counts, Floats]]]:
+    def _patches(self, couplings: CouplingGraph) -> tuple[Counts, list[tuple[Counts, Floats]]]:
         """The patch of each module, and the parameters and modes of each patch."""
         aim, kinds = coarse_size(self.size), families(self.rows, self.matrix.pattern.modules)
         limit = max(7.5 * self.size / aim, 1)  # patches end up about two thirds full, with five or six modes
@@ -237,7 +237,7 @@ def best_preconditioner(solver: Solver, matrix: Panels) -> Preconditioner:
     if matrix.size <= EXACT_SIZE:
         return Preconditioner(solver, matrix, np.zeros(len(matrix.pattern.modules) - 1, np.int64)).finish()
     hubs = max(coarse_size(matrix.size) // 12, 200)
-    couplings = Couplings(matrix, solver.weights() ** -0.5, hubs, solver.problem.threads)
+    couplings = CouplingGraph(matrix, solver.weights() ** -0.5, hubs, solver.problem.threads)
     preconditioner = Preconditioner(solver, matrix, couplings.clusters(CLUSTER_SIZE))
     preconditioner.add_coarse_level(couplings)
     return preconditioner.finish()

@@ -18,7 +18,7 @@ from pede.algebra import inverse as tileinverse
 from pede.algebra import matrix as storage
 from pede.events import Listener
 from pede.mpdef import PedeError
-from pede.mpqldec import NullSpace
+from pede.mpqldec import Elimination
 from pede.solvers import diagonalization
 from pede.solvers.decomposition import Decomposition
 from pede.solvers.diagonalization import Diagonalization
@@ -36,7 +36,7 @@ every_method = pytest.mark.parametrize("method", [*FIXING, Diagonalization])
 def small_tiles():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(storage, "TILE", 16)
-        patch.setattr(tilecholesky, "STRIP", 6)
+        patch.setattr(tilecholesky, "TILE_COLUMNS", 6)
         patch.setattr(mpnum, "BATCH", 5)
         patch.setattr(bundling, "BUNDLE_ROWS", 4)
         patch.setattr(diagonalization, "SMALL", 45)
@@ -275,7 +275,7 @@ def test_a_partner_in_other_units_is_named_too():
 def test_the_null_space_is_orthonormal_and_annulled(count):
     a = np.random.default_rng(count).normal(size=(count, 12))
     a[-1] = np.eye(12)[-1]  # needs no reflection
-    (c, _), space = normal_equations(12), NullSpace(a)
+    (c, _), space = normal_equations(12), Elimination(a)
     z = space.expand(np.eye(12 - count)).T
     assert_allclose(z.T @ z, np.eye(12 - count), atol=1e-13)
     assert_allclose(a @ z, 0, atol=1e-13)

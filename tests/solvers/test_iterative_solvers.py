@@ -30,7 +30,7 @@ def levels(request, monkeypatch):
             monkeypatch.setattr(module, "EXACT_SIZE", 0)
         monkeypatch.setattr(preconditioner, "CLUSTER_SIZE", 24)
         monkeypatch.setattr(matrix, "TILE", 16)
-        monkeypatch.setattr(inverse, "STRIP", 7)
+        monkeypatch.setattr(inverse, "RECTANGLE_ROWS", 7)
     return request.param
 
 

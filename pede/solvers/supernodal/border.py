@@ -25,7 +25,7 @@ from scipy.sparse import csr_array, vstack
 from ...algebra.blas import pieces, product
 from ...algebra.inverse import Root, inverse_root
 from ...mpdef import Counts, Floats
-from .cholesky import MOST_SIDES, Cholesky, IndefiniteError, Progress
+from .cholesky import MOST_SIDES, IndefiniteError, Progress, SparseCholesky
 
 FREE_PIVOT = 1e-10  # of the diagonal element, as in SQMINL
 ROUNDING = 1e-13  # relative uncertainty of the elements of C and S
@@ -47,7 +47,7 @@ def whitening(gram: Floats, noise: Floats) -> Root:
 
 class Border:
     def __init__(
-        self, factor: Cholesky, constraints: csr_array, boosts: Counts, rounding: Floats, progress: Progress
+        self, factor: SparseCholesky, constraints: csr_array, boosts: Counts, rounding: Floats, progress: Progress
     ) -> None:
         """Removes the boosts of the columns `boosts`. C is uncertain by Σ rounding·x² along x."""
         self.factor = factor

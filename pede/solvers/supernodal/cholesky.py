@@ -14,7 +14,7 @@ from ...algebra.matrix import SparseMatrix
 from ...mpdef import Counts, Flags, Floats
 from .analysis import Analysis
 from .elimination import eliminate, substitute
-from .panels import Panels
+from .panels import FactorPanels
 from .selected import invert
 
 BATCH_FLOPS = 4e9
@@ -44,7 +44,7 @@ def reported(parts: list[Counts], stage: str, progress: Progress) -> Iterator[Co
         progress(stage, done, len(parts))
 
 
-class Cholesky:
+class SparseCholesky:
     """Δ is `weights` where `boosted`, and zero elsewhere. The weights are also the scale of the pivots."""
 
     def __init__(
@@ -54,7 +54,7 @@ class Cholesky:
         self.analysis = analysis
         self.weights = weights
         self.boosted = boosted.copy()
-        self.panels = Panels(analysis)
+        self.panels = FactorPanels(analysis)
         sizes = np.diff(matrix.panel_starts)
         for modules in batches(np.arange(len(sizes)), MOVE_FLOPS * sizes):
             self.panels.load(matrix, analysis.position, modules[0], modules[-1] + 1)
@@ -103,11 +103,13 @@ class Cholesky:
         return weak
 
 
-def well_conditioned_factor(analysis: Analysis, matrix: SparseMatrix, weights: Floats, progress: Progress) -> Cholesky:
+def well_conditioned_factor(
+    analysis: Analysis, matrix: SparseMatrix, weights: Floats, progress: Progress
+) -> SparseCholesky:
     """A factor whose boosts leave no nearly singular direction. The first attempt seldom fails."""
     boosted, probes = np.zeros(analysis.size, bool), 8
     while True:
-        factor = Cholesky(analysis, matrix, weights, boosted, progress)
+        factor = SparseCholesky(analysis, matrix, weights, boosted, progress)
         weak = factor.weak_columns(probes)
         if not (weak & ~factor.boosted).any():
             return factor

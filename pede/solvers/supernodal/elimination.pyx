@@ -11,7 +11,7 @@ from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
 from .blas cimport SLICE, divide_left, divide_right, gemm, syrk
-from .panels cimport Panel, Panels, find_rows
+from .panels cimport FactorPanels, Panel, find_rows
 
 cdef double WEAK_PIVOT = 1e-6  # of its weight; below this a pivot is boosted
 cdef double NEGATIVE_PIVOT = -0.5  # no rounding explains one below this
@@ -124,7 +124,7 @@ cdef void update(Panel target, Panel source, int64_t first, int64_t end, double*
         top += rows
 
 
-def eliminate(Panels factor, const int64_t[::1] segments, const double[::1] weights, unsigned char[::1] boosted):
+def eliminate(FactorPanels factor, const int64_t[::1] segments, const double[::1] weights, unsigned char[::1] boosted):
     """Do the tasks of these segments, sorted by target and source. Returns the column of a negative pivot, or -1."""
     cdef double[::1] product = np.zeros(SLICE * factor.widest)
     cdef int64_t[::1] places = np.empty(SLICE, np.int64), runs = np.empty(2 * factor.widest, np.int64)
@@ -184,7 +184,7 @@ cdef void backward_panel(Panel panel, double* x, int64_t sides, double* work) no
     divide_left(b"T", width, sides, panel.values, width, own, sides)
 
 
-def substitute(Panels factor, const int64_t[::1] panels, double[:, ::1] x, bint backward):
+def substitute(FactorPanels factor, const int64_t[::1] panels, double[:, ::1] x, bint backward):
     """The share of these panels in X = L⁻¹ X, or going backward in X = L⁻ᵀ X."""
     cdef double[::1] work = np.empty(SLICE * x.shape[1])
     cdef int64_t k

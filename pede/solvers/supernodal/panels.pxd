@@ -10,7 +10,7 @@ cdef struct Panel:
     int64_t width
 
 
-cdef class Panels:
+cdef class FactorPanels:
     cdef double[::1] values
     cdef const int32_t[::1] rows
     cdef const int64_t[::1] columns, row_starts, value_starts, panel_of

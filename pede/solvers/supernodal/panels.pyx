@@ -3,7 +3,7 @@
 import numpy as np
 
 
-cdef class Panels:
+cdef class FactorPanels:
     """Zeros in the shape of an `Analysis`."""
 
     def __init__(self, analysis):

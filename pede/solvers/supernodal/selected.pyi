@@ -1,4 +1,4 @@
 from ...mpdef import Counts, Floats
-from .panels import Panels
+from .panels import FactorPanels
 
-def invert(factor: Panels, segments: Counts, stack: Floats, stack_starts: Counts, diagonal: Floats) -> None: ...
+def invert(factor: FactorPanels, segments: Counts, stack: Floats, stack_starts: Counts, diagonal: Floats) -> None: ...

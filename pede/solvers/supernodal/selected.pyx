@@ -13,7 +13,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from .blas cimport SLICE, divide_left, divide_right, gemm
-from .panels cimport Panel, Panels, find_rows
+from .panels cimport FactorPanels, Panel, find_rows
 
 
 cdef void add_ancestor(Panel own, double* u, Panel ancestor, int64_t first, int64_t end, double* block,
@@ -53,7 +53,7 @@ cdef void complete(Panel own, double* z, double* diagonal) noexcept nogil:
             z[i * width + j] = z[j * width + i] = (z[i * width + j] + z[j * width + i]) / 2
 
 
-def invert(Panels factor, const int64_t[::1] segments, double[::1] stack, const int64_t[::1] stack_starts,
+def invert(FactorPanels factor, const int64_t[::1] segments, double[::1] stack, const int64_t[::1] stack_starts,
            double[::1] diagonal):
     """Do the tasks of these segments, in falling order, and enter the elements of `diagonal` that they complete."""
     cdef double[::1] block = np.empty(SLICE * factor.widest)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..mpdef import Counts, Floats
 from .blocks import Blocks
 from .inverse import Piece, strips
-from .rowbasis import independent_basis, written_precisions
+from .rowbasis import independent_basis
 from .sparserows import Rows
 
 BUNDLE_ROWS = 128  # small groups are handled together, so that thousands of them need no long Python loop
@@ -38,19 +39,28 @@ class Constraints:
     columns.
     """
 
-    def __init__(self, rows: Rows, values: Floats, weights: Floats | None = None) -> None:
-        """`rows` must not have an empty row. Those that depend on earlier ones are dropped; see `kept`."""
+    def __init__(
+        self, rows: Rows, values: Floats, weights: Floats | None = None, rounding: Callable[[], Rows] | None = None
+    ) -> None:
+        """`rows` must not have an empty row. Those that depend on earlier ones are dropped; see `kept`.
+
+        `rounding` tells by how much each factor may be off.
+        """
         self.weights = np.ones(rows.width) if weights is None else weights
         scales = 1 / rows.lengths()
         unit = rows.scaled(scales, self.weights**-0.5)
         lengths = unit.lengths()
         unit, scales = unit.scaled(1 / lengths), scales / lengths
+
+        def precisions(members: Counts) -> Floats:
+            errors = (rounding().take(members) if rounding else Rows.stacked([], rows.width)).scaled(scales[members])
+            return np.sqrt(np.bincount(errors.row_of, errors.factors**2 / self.weights[errors.columns], len(members)))
+
         self.bundles: list[slice] = []  # runs of rows that share no parameter with any others
         kept, parts, transforms, count = [np.zeros(0, np.int64)], [], [], 0
         whiteners: list[Piece] = []
         for members in bundles_of(rows.linked_groups()):
-            taken = unit.take(members)
-            own, basis = independent_basis(taken, partial(written_precisions, rows.take(members), taken))
+            own, basis = independent_basis(unit.take(members), partial(precisions, members))
             kept.append(members[own])
             parts.append(basis.rows)
             transform, numbers = basis.transform, np.arange(count, count + len(own))

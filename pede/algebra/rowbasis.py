@@ -4,6 +4,15 @@ Forming A Aᵀ squares the condition, which is 1e8 in ordinary jobs. So A Aᵀ s
 from parallel, by pivoting; these stay as they are, and sparse. Each other row is replaced by what remains of it when it
 is projected off those, twice. That works on A itself, as a QR factorisation does. The remainders are scaled to unit
 length and treated in the same way, until all are orthonormal or have vanished.
+
+Rows that were rounded never vanish exactly, and what remains would be imposed as a constraint. A remainder is Σ tᵢ aᵢ.
+If row aᵢ is uncertain by εᵢ, it may be nothing but rounding up to the length |t ε|. That alone proves little among
+rows that are nearly parallel: the exact moments 1, z, z², z³ far from the origin leave less than the last digit of z. So
+a remainder within |t ε| has vanished if it also
+
+- was that short after the projection off the rows that are far from parallel, or
+- has suddenly fallen to that, where moments fall by about the same factor each time, or
+- is the difference of just two rows, or within the rounding of rows that are all as precise as the best of its own.
 """
 
 from __future__ import annotations
@@ -13,13 +22,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..mpdef import Counts, Floats
+from ..mpdef import Counts, Flags, Floats
 from .blas import pieces, product
 from .inverse import Root, inverse_root, unit_rows
 from .sparserows import Rows
 
 LEAST_PIVOT = 1e-3  # the squared sine at which a row is replaced: the others then lose few digits in any solver
 DEPENDENT = 1e-11  # a unit combination of unit rows that is shorter vanishes: a hundredth of the condition 1e9
+SUDDEN = 3e-4  # moments fall by less only if their range is under 1 % of their distance from the origin
 DENSE_ELEMENTS = 1 << 24  # of a work array
 
 
@@ -52,30 +62,52 @@ class Remainders:
             self._add(root.left_over[part])
 
     def _add(self, owners: Counts) -> None:
-        rows, transforms = (
-            self.given.take(owners).to_dense(np.arange(self.given.width)),
-            unit_rows(owners, len(self.given)),
-        )
+        rows = self.given.take(owners).to_dense(np.arange(self.given.width))
+        transforms, first = unit_rows(owners, len(self.given)), True
         while len(owners):
+            before = np.zeros(len(rows))  # becomes the length without the projection off other remainders
             for _ in range(2):  # the second removes the rounding of the first
                 shares = product(self.whitener.T, product(self.whitener, self.given.times(rows.T)))
                 others = product(rows, self.rows.T)
                 rows -= self.given.transposed_times(shares).T + product(others, self.rows)
                 transforms -= shares.T + product(others, self.transforms)
+                before = np.hypot(before, np.linalg.norm(others, axis=1))
             lengths, sizes = np.linalg.norm(rows, axis=1), np.linalg.norm(transforms, axis=1)
-            gone = lengths <= DEPENDENT * sizes + np.linalg.norm(transforms * self.precisions, axis=1)
+            rounding, before = np.linalg.norm(transforms * self.precisions, axis=1), np.hypot(before, lengths)
+            telling = (first & (before <= rounding)) | (lengths < SUDDEN * before) | self._agree(transforms, lengths)
+            gone = (lengths <= DEPENDENT * sizes) | ((lengths <= rounding) & telling)
             noise = np.clip(1e3 * lengths / sizes, 1e-6, 1e-2) * np.abs(transforms).max(axis=1)
             self.vanished.append(np.where(np.abs(transforms) > noise[:, None], transforms, 0.0)[gone])
-            owners, rows, transforms = (
-                owners[~gone],
-                *(each[~gone] / lengths[~gone, None] for each in (rows, transforms)),
-            )
-            level = inverse_root(product(rows, rows.T), np.full(len(rows), LEAST_PIVOT))
+            owners, lengths, first = owners[~gone], lengths[~gone], False
+            rows, transforms = rows[~gone] / lengths[:, None], transforms[~gone] / lengths[:, None]
+            # One that stands out of the others by no more than its rounding waits for the next turn
+            level = inverse_root(product(rows, rows.T), np.clip((rounding[~gone] / lengths) ** 2, LEAST_PIVOT, 0.5))
             taken = np.delete(np.arange(len(rows)), level.left_over)
             self.owners = np.append(self.owners, owners[taken])
             self.rows = np.vstack([self.rows, product(level.factor[taken], rows)])
             self.transforms = np.vstack([self.transforms, product(level.factor[taken], transforms)])
             owners, rows, transforms = owners[level.left_over], rows[level.left_over], transforms[level.left_over]
+
+    def _agree(self, transforms: Floats, lengths: Floats) -> Flags:
+        """The last case at the top of this file."""
+        involved = np.abs(transforms) > 1e-2 * np.abs(transforms).max(axis=1, keepdims=True)
+        rounded = involved & (self.precisions > 0)
+        best = np.where(rounded, self.precisions, self.precisions.max()).min(axis=1)
+        return np.asarray(
+            (involved.sum(axis=1) <= 2) | (lengths <= best * np.linalg.norm(transforms * rounded, axis=1))
+        )
+
+
+def may_depend(rows: Rows, precisions: Floats) -> Flags:
+    """A row with a parameter of its own is in no dependence, however long a chain of such rows may be."""
+    left = np.ones(len(rows), bool)
+    while precisions[left].any():
+        alone = np.bincount(rows.columns, left[rows.row_of])[rows.columns] == 1
+        found = rows.row_of[alone & left[rows.row_of] & (np.abs(rows.factors) > 3 * precisions[rows.row_of])]
+        if not len(found):
+            break
+        left[found] = False
+    return left
 
 
 def latest_rows(vanished: Floats) -> Counts:
@@ -94,16 +126,14 @@ def latest_rows(vanished: Floats) -> Counts:
 
 
 def independent_basis(rows: Rows, precisions: Callable[[], Floats]) -> tuple[Counts, Basis]:
-    """Which of the unit `rows` are kept, and their basis. `precisions` tells how well the factors of each are known."""
+    """Which of the unit `rows` are kept, and their basis. `precisions` gives the ε of each, if it is needed."""
     columns = rows.used_columns()
-    compact, kept = (
-        Rows(rows.starts, np.searchsorted(columns, rows.columns), rows.factors, len(columns)),
-        np.arange(len(rows)),
-    )
+    compact, kept = rows.restricted(columns), np.arange(len(rows))
     while True:
         chosen = compact.take(kept)
         root = inverse_root(gram_of(chosen), np.full(len(kept), LEAST_PIVOT))
-        found = Remainders(chosen, root, precisions()[kept] if len(root.left_over) else np.zeros(0))
+        known = precisions()[kept] if len(root.left_over) else np.zeros(len(kept))
+        found = Remainders(chosen, root, known * may_depend(chosen, known))
         if len(found.owners) == len(root.left_over):
             break
         kept = np.delete(kept, latest_rows(np.vstack(found.vanished)))
@@ -114,36 +144,3 @@ def independent_basis(rows: Rows, precisions: Callable[[], Floats]) -> tuple[Cou
     basis = Rows.stacked([rows.take(kept), Rows.from_dense(found.rows, columns, rows.width)], rows.width)
     transform = Rows.stacked([identity, Rows.from_dense(found.transforms, kept, len(rows))], len(rows))
     return kept, Basis(basis.take(places), transform.take(places), root.factor)
-
-
-def written_precisions(rows: Rows, unit: Rows) -> Floats:
-    """How far rounding to decimal text, or to float32, may have moved each of the `unit` rows, which are `rows` scaled.
-
-    Rows that depend on each other only up to their last written digit would otherwise impose that noise as a
-    constraint. A linked group is taken to be written in one format: with its most digits, as by %g, or down to its
-    finest decimal place, as by %f. Whole numbers count as exact, and so do those of up to five digits, unless they are
-    small ones that end at that place.
-    """
-    sizes, firsts, groups = np.abs(rows.factors), rows.starts[:-1], rows.linked_groups()
-
-    def of_group(combine: np.ufunc, values: Floats) -> Floats:
-        by_row, found = combine.reduceat(values, firsts), np.zeros(len(rows))
-        found[groups] = by_row
-        combine.at(found, groups, by_row)
-        return np.asarray(found[groups][rows.row_of])
-
-    with np.errstate(all="ignore"):
-        leading = np.nan_to_num(np.floor(np.log10(sizes)), neginf=0.0)
-        mantissas, single = sizes / 10.0**leading, sizes == sizes.astype(np.float32)
-    digits = np.full(len(sizes), 17.0)
-    for count in range(12, 0, -1):
-        shifted = mantissas * 10.0 ** (count - 1)
-        digits[np.abs(shifted - np.rint(shifted)) <= 1e-15 * shifted] = count
-    longest, places = of_group(np.maximum, digits), leading + 1 - digits
-    finest = of_group(np.minimum, places)
-    shares = 0.5 * 10.0 ** np.maximum(leading + 1 - longest, finest) / np.where(sizes > 0, sizes, np.inf)
-    shares[(longest > 9) & (of_group(np.minimum, 1.0 * single) > 0)] = 2.0**-24
-    exact = (sizes == np.rint(sizes)) | ((digits <= 5) & ((places > finest) | (longest <= 5)))
-    return np.where(
-        np.logical_and.reduceat(exact, firsts), 0.0, np.sqrt(np.add.reduceat((shares * unit.factors) ** 2, firsts))
-    )

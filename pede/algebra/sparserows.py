@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..mpdalc import expand, offsets
-from ..mpdef import Counts, Flags, Floats, Indices
+from ..mpdef import Counts, Floats, Indices
 from ..mpmod import LinearForms
 from .blocks import rows_times
 
@@ -71,11 +71,12 @@ class Rows:
         """The row of each term."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
 
-    def restricted(self, variable: Flags) -> Rows:
-        """The same rows over the variable parameters."""
-        kept = variable[self.columns]
+    def restricted(self, columns: Counts) -> Rows:
+        """The same rows over these rising columns."""
+        places = np.searchsorted(columns, self.columns)
+        kept = np.append(columns, -1)[places] == self.columns
         starts = offsets(np.bincount(self.row_of[kept], minlength=len(self)))
-        return Rows(starts, (np.cumsum(variable) - 1)[self.columns[kept]], self.factors[kept], int(variable.sum()))
+        return Rows(starts, places[kept], self.factors[kept], len(columns))
 
     def take(self, rows: Counts) -> Rows:
         sizes = self.starts[rows + 1] - self.starts[rows]

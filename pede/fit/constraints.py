@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
 
 from ..algebra.constraints import Constraints
@@ -9,6 +12,7 @@ from ..algebra.sparserows import Rows
 from ..events import Reporter
 from ..mpdef import Counts, Floats
 from ..mpmod import Parameters, Settings, Status
+from ..steering.digits import PERHAPS_ROUNDED, SURELY_ROUNDED, rounding_errors
 from ..wording import counted, first_few
 
 HARMLESS_MOVE = 10.0  # σ of a hit; the huge cut begins at about 20
@@ -18,11 +22,13 @@ class ConstraintTable:
     """The constraints as the steering gave them, over all parameters."""
 
     def __init__(self, settings: Settings, parameters: Parameters, report: Reporter) -> None:
-        self.forms = settings.constraints
+        self.settings, self.forms = settings, settings.constraints
         self.parameters = parameters
         self.report = report
         self.rows = Rows.of(self.forms, parameters.labels, parameters.entries)
         self.groups = self.rows.linked_groups()
+        self.digits = PERHAPS_ROUNDED if settings.true_minimum else SURELY_ROUNDED  # from which factors are rounded
+        self.roundings: dict[int, Rows] = {}
         self.resolved = np.zeros(len(self.rows), bool)
         parameters.constraint_group = np.zeros(len(parameters.labels), np.int32)
         parameters.constraint_group[self.rows.columns] = self.groups[self.rows.row_of] + 1
@@ -43,31 +49,40 @@ class ConstraintTable:
         )
         for group in redundant if resolve else ():
             members = np.flatnonzero(self.groups == group)
-            rows = self.rows.take(members)
-            columns = rows.used_columns()
-            free = parameters.variable[columns]
-            missing = self.forms.values[members] - rows.times(parameters.values)
-            own = Rows.from_dense(rows.to_dense(columns)[:, free])
-            filled = np.flatnonzero(np.diff(own.starts))
-            demanded = Constraints(own.take(filled), missing[filled], weights[columns[free]])
-            if len(demanded) == free.sum():  # else dependent rows leave something to fit
-                parameters.values[columns[free]] += demanded.feasible(np.zeros(free.sum()))
-                parameters.status[columns[free]] = Status.REDUNDANT
+            columns = self.rows.take(members).used_columns()
+            free = columns[parameters.variable[columns]]
+            demanded = self._over(members, free, weights[free], self.digits)[0]
+            if len(demanded) == len(free):  # else dependent rows leave something to fit
+                parameters.values[free] = demanded.feasible(parameters.values[free])
+                parameters.status[free] = Status.REDUNDANT
                 parameters.constraint_group[columns] *= -1
                 self.resolved[members] = True
 
-    def accepted(self, skip_empty: bool, weights: Floats) -> Constraints:
+    def _rounding(self, digits: int) -> Rows:
+        if digits not in self.roundings:
+            errors = replace(self.forms, factors=rounding_errors(self.forms, digits))
+            self.roundings[digits] = Rows.of(errors, self.parameters.labels, self.parameters.entries)
+        return self.roundings[digits]
+
+    def _over(self, members: Counts, free: Counts, weights: Floats, digits: int) -> tuple[Constraints, Counts]:
+        """What these rows demand of the `free` parameters while the others stay, and which rows are dependent."""
+        members = members[np.diff(self.rows.take(members).restricted(free).starts) > 0]
+        rows, others = self.rows.take(members), self.parameters.values.copy()
+        others[free] = 0.0
+        rounding = cache(lambda: self._rounding(digits).take(members).restricted(free))
+        constraints = Constraints(
+            rows.restricted(free), self.forms.values[members] - rows.times(others), weights, rounding
+        )
+        return constraints, np.delete(members, constraints.kept)
+
+    def accepted(self, weights: Floats) -> Constraints:
         """The constraints that the fit enforces, under `weights`. Empty and dependent ones are counted and named."""
-        state, variable = self.report.state, self.parameters.variable
-        rows = self.rows.restricted(variable)
-        filled = np.flatnonzero(np.diff(rows.starts))
-        empty = np.flatnonzero((np.diff(rows.starts) == 0) & ~self.resolved)
-        values = self.forms.values - self.rows.times(np.where(variable, 0.0, self.parameters.values))
-        constraints = Constraints(rows.take(filled), values[filled], weights)
-        dependent = np.delete(filled, constraints.kept)
+        state, every, free = self.report.state, np.arange(len(self.rows)), np.flatnonzero(self.parameters.variable)
+        constraints, dependent = self._over(every, free, weights, self.digits)
+        empty = np.flatnonzero((np.diff(self.rows.restricted(free).starts) == 0) & ~self.resolved)
         state.ncgb, state.ncgbe, state.nmiss1 = len(constraints), len(empty), len(dependent)
         if len(empty):
-            outcome = "They were left out" if skip_empty else "Remove them or add `skipemptycons`"
+            outcome = "They were left out" if self.settings.iskpec else "Remove them or add `skipemptycons`"
             self.report.warn(
                 f"No variable parameter in {counted(len(empty), 'constraint')}: {self._places(empty)}. "
                 f"{outcome}; check the labels, the presigmas and the entries cut."
@@ -75,8 +90,18 @@ class ConstraintTable:
         if len(dependent):
             self.report.warn(
                 f"Dropped {counted(len(dependent), 'dependent constraint')}: {self._places(dependent)}. "
-                "Each is a combination of earlier ones, and is met only if its value agrees with theirs. Remove them."
+                "Up to the digits of its factors, each is a combination of earlier ones, and is met only if its value "
+                "agrees with theirs. Remove them."
             )
+        # Without a rounding asked for, no row was near to others
+        if self.roundings and len(self._rounding(PERHAPS_ROUNDED).columns) > len(self._rounding(self.digits).columns):
+            doubtful = np.setdiff1d(self._over(every, free, weights, PERHAPS_ROUNDED)[1], dependent)
+            if len(doubtful):
+                self.report.warn(
+                    f"Up to the few digits of the factors, {counted(len(doubtful), 'constraint')} may depend on earlier "
+                    f"ones: {self._places(doubtful)}. Then the rounding is imposed as a constraint, which can move "
+                    "values by tens of sigma. Remove them, write more digits, or add `trueminimum`, which drops them."
+                )
         return constraints
 
     def _places(self, rows: Counts) -> str:

@@ -101,7 +101,7 @@ def fit(settings: Settings, store: Store, report: Reporter, analyse: Analyse) ->
 
     loop1.require_something_to_fit(settings, report)
     with blas_threads(state.threads):
-        constraints = table.accepted(bool(settings.iskpec), counts.weights()[layout.variable] + priors.diagonal)
+        constraints = table.accepted(counts.weights()[layout.variable] + priors.diagonal)
     labels = parameters.labels[parameters.variable]
     problem = Problem(settings, labels, constraints, state.threads, report, BASE_BYTES + store.memory())
     state.nagb, state.nfgb = state.nvgb + state.ncgb * (settings.icelim == 0), state.nvgb - state.ncgb

@@ -15,7 +15,7 @@ class Priors:
         forms = settings.measurements
         self.variable = parameters.variable
         self.all_rows = Rows.of(forms, parameters.labels)
-        self.rows = self.all_rows.restricted(self.variable)
+        self.rows = self.all_rows.restricted(np.flatnonzero(self.variable))
         self.measured = forms.values
         self.weights = np.where(forms.sigmas > 0, forms.sigmas, np.inf) ** -2.0
         self.regularised = bool(settings.nregul)

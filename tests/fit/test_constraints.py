@@ -178,3 +178,49 @@ def test_units_do_not_change_the_true_minimum(method, seed):
     plain, result = (each.solve(method, trueminimum=True, outlierdownweighting=4) for each in (toy, other))
     assert (result.code, result.rejects) == (plain.code, plain.rejects)
     assert (np.abs(result.values * units - plain.values) <= 0.05 * toy.answer.errors + 1e-15).all()
+
+
+def with_digits(toy, row, digits):
+    return 0.0, toy.terms(np.array([float(format(factor, digits)) for factor in row]))
+
+
+@pytest.mark.parametrize("method", ["inversion", "auto"])
+@pytest.mark.parametrize("first", [0, 1200, 12000])
+@pytest.mark.parametrize("case", ["twice", "beside", "float32", "shifted"])
+def test_no_row_is_judged_by_the_digits_of_another(method, first, case):
+    rng = np.random.default_rng(3)
+    z = first + np.sort(rng.uniform(0, 100, 10))
+    toy, ones = planes(56, z, 3000, shift=SIGMA), np.ones(10)
+    other = with_digits(toy, rng.normal(size=10), ".17g")
+    written = {
+        "twice": [(z, ".7g"), (z, ".17g")],
+        "beside": [(z, ".6g"), (z - z.mean(), ".6g")],
+        "float32": [(z.astype(np.float32), ".9g"), (z / 3, ".17g")],
+        "shifted": [(z, ".6g"), (z + np.pi, ".6g")],
+    }
+    needed, surplus = (with_digits(toy, *row) for row in written[case])
+    result = toy.solve(method, constraints=[(0.0, toy.terms(ones)), other, needed, surplus])
+    assert toy.but(constraints=[(0.0, toy.terms(ones)), other, needed]).answer.distance(result.values) < 1e-3
+    assert result.code == 3 and "Dropped 1 dependent constraint: argument constraints, item 3" in said(result)
+
+
+@pytest.mark.parametrize("digits", [".3f", ".3g", ".5g"])
+def test_rows_of_few_digits_are_named_and_the_best_estimate_drops_them(digits):
+    z = np.arange(9.0) ** 1.1
+    toy = planes(53, z, 3000, shift=SIGMA)
+    mixed = np.array([[0.7, 0.11], [-0.31, 0.23], [0.57, -0.13]]) @ [np.full(9, 0.5**0.5), z * np.pi / 9]
+    rows = [with_digits(toy, row, digits) for row in mixed]
+    kept, best = (toy.solve(method, constraints=rows) for method in ("inversion", "auto"))
+    right = toy.but(constraints=rows[:2]).answer
+    assert toy.but(constraints=rows).answer.distance(kept.values) < 1e-3 < 10 < right.distance(kept.values)
+    assert "1 constraint may depend on earlier ones: argument constraints, item 2" in said(kept) and kept.code <= 1
+    assert right.distance(best.values) < 1e-3 and best.code == 3 and "Dropped 1 dependent" in said(best)
+
+
+def test_a_long_chain_with_few_digits_loses_no_link():
+    periods, base = 400, planes(52, np.arange(5.0), 1600)
+    lab = np.where((np.arange(5) == 2)[:, None], 1000 + np.arange(1600)[:, None, None] // 4, base.lab)
+    chain = [(0.0, {first: 0.333, first + 1: -0.666, first + 2: 0.333}) for first in range(1000, 998 + periods)]
+    result = base.but(lab=lab, fixed={1: 0.0, 5: 0.0}, constraints=chain).solve("auto")
+    assert (result.code, result.warnings) == (0, [])
+    assert np.abs(np.diff(result.values[4:], 2)).max() < 1e-9 * SIGMA

@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .mpmod import IterationRow, State
+
+Progress = Callable[[int, int], None]  # is told how many of how many units are done
+
+
+def silent(done: int, total: int) -> None:
+    """Report no progress."""
 
 
 class Listener:

@@ -35,6 +35,11 @@ class Method:
     slope_ratio: float = 0.5  # a line search may end when the slope has fallen by this factor
     search_points: tuple[int, int] = (1, 3)  # least points in the first line search, and in later ones
 
+    @property
+    def takes_singular(self) -> bool:
+        """MINRES-QLP is made for singular systems, so there a free direction raises no end code."""
+        return self.metsol == 5
+
 
 METHODS = {
     method.name: method
@@ -231,10 +236,14 @@ class Parameters:
     def variable(self) -> Flags:
         return np.asarray(self.status == Status.VARIABLE)
 
-    def set_errors(self, variances: Floats, diagonal: Floats) -> None:
-        """error = ±√|Vᵢᵢ|, and the global correlation √(1 − 1/(Vᵢᵢ Cᵢᵢ)), or −1 where that is undefined."""
+    def set_errors(self, variances: Floats, diagonal: Floats, scatter: Floats | None = None) -> None:
+        """error = ±√|Vᵢᵢ|, and the global correlation √(1 − 1/(Vᵢᵢ Cᵢᵢ)), or −1 where that is undefined.
+
+        The `scatter` takes the place of Vᵢᵢ in the errors.
+        """
+        squares = variances if scatter is None else scatter
         self.errors, self.correlations = np.zeros((2, len(self.labels)))
-        self.errors[self.variable] = np.sign(variances) * np.sqrt(np.abs(variances))
+        self.errors[self.variable] = np.sign(squares) * np.sqrt(np.abs(squares))
         products = variances * diagonal
         self.correlations[self.variable] = np.where(products >= 1, np.sqrt(1 - 1 / np.maximum(products, 1)), -1)
 
@@ -247,6 +256,8 @@ class FileSummary:
     damaged: int = 0
     checksum: int = 0  # of the content, if a checkpoint needs it
     mean_weight: float = 1.0  # of the files from which saved equations were summed
+    mixed_weights: bool = False  # whether those weights differed, or may have
+    local_iterations: int = 0  # with which they were summed; 0 if that is not known
     read_error: str = ""  # why the file ended early, under readerroraseof or checkinput
 
 
@@ -420,7 +431,9 @@ class State:
     label_errors: list[LabelError] = field(default_factory=list)
     error_accuracy: float | None = None  # relative rms uncertainty of the errors, if they are estimates
     weak_modes: WeakModes | None = None  # for millepede-modes.txt
-    solver: Any = None  # with its matrix, if that can answer questions after the fit
+    free_directions: LinearForms | None = None  # of the latest matrix; the largest component of each is ±1
+    gauge: LinearForms | None = None  # with the same terms: the constraints that hold those at the start values
+    covariance: Any = None  # with the matrix, if that can answer questions after the fit
 
     @property
     def ntgb(self) -> int:

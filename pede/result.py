@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import math
 import operator
 import os
 from collections.abc import Iterator, Mapping
@@ -19,7 +18,7 @@ from .mpdef import Counts, Flags, Floats, Indices
 from .mpmod import ParameterLines, Settings, State, WeakModes
 from .records.memory import read_only
 from .resources import blas_threads
-from .solvers.protocol import WholeSolver
+from .solvers.covariance import Covariance
 from .steering import settings_from
 
 if TYPE_CHECKING:
@@ -121,8 +120,8 @@ class Result:
         covariance = np.zeros((len(places), len(places)))
         if len(free):
             indices, repeats = np.unique((np.cumsum(variable) - 1)[places[free]], return_inverse=True)
-            with self._solver("covariance") as solver:
-                covariance[np.ix_(free, free)] = solver.covariance(indices.astype(np.int32))[np.ix_(repeats, repeats)]
+            with self._covariance("covariance") as found:
+                covariance[np.ix_(free, free)] = found.block(indices)[np.ix_(repeats, repeats)]
         return covariance
 
     def error_of(self, factors: Mapping[int, float]) -> float:
@@ -133,14 +132,17 @@ class Result:
         force = np.bincount(self._places(labels), np.array(numbers, float), len(self.labels))[~self.fixed].astype(float)
         if not np.isfinite(force).all():
             raise ValueError("the factors must be finite")
-        with self._solver("errors of sums") as solver:
-            free, force = solver.problem.free_directions, solver.problem.constraints.project_force(force)
-            if (
-                len(free)
-                and ((free @ force) ** 2 > 1e-8 * (free**2 @ solver.gross) * (force**2 @ (1 / solver.gross))).any()
-            ):
-                return math.inf
-            return math.sqrt(max(float(force @ solver.responses(force[:, None])[:, 0]), 0.0))
+        with self._covariance("errors of sums") as found:
+            return found.error_of(force)
+
+    @property
+    def free_directions(self) -> Floats:
+        """What neither data nor constraints determine: (directions, labels), with ±1 for the largest component."""
+        if (free := self._state.free_directions) is None:
+            raise ValueError("this result has no free directions: nothing was fitted, or by an earlier pede")
+        directions = np.zeros((len(free), len(self.labels)))
+        directions[np.repeat(np.arange(len(free)), np.diff(free.starts)), self._places(free.labels)] = free.factors
+        return directions
 
     def weak_modes(self, count: int) -> WeakModes:
         """The `count` weakest solutions of C u = strength · diag(C) u within the constraints."""
@@ -148,8 +150,8 @@ class Result:
 
         if operator.index(count) < 1:
             raise ValueError(f"count must be at least 1, not {count}")
-        with self._solver("weak modes") as solver:
-            return weak_modes(solver, self._state.parameters, min(count, self._state.nvgb))
+        with self._covariance("weak modes") as found:
+            return weak_modes(found, self._state.parameters, min(count, self._state.nvgb))
 
     def residuals(self, records: Any) -> Residuals:
         """Fit `records` at these values and under this fit's cuts: `Records`, a Mille file, or a list of them."""
@@ -178,23 +180,24 @@ class Result:
         return places
 
     @contextmanager
-    def _solver(self, wanted: str) -> Iterator[WholeSolver]:
-        solver, method = self._state.solver, self._settings.method
-        if solver is None:
+    def _covariance(self, wanted: str) -> Iterator[Covariance]:
+        covariance, method = self._state.covariance, self._settings.method
+        if covariance is None:
             reason = "the matrix does not survive pickling"
             if not self._state.solved:
                 reason = "only the input was checked"
             elif method.storage not in ("dense", "sparse", "auto"):
                 reason = f"method {method.name} does not keep the whole matrix"
             raise ValueError(f"this result has no {wanted}: {reason}")
-        with blas_threads(solver.answering_threads()):
-            yield solver
+        covariance.warn_of_doubts()
+        with blas_threads(covariance.solver.answering_threads()):
+            yield covariance
 
     def _as_start(self) -> ParameterLines:
         return ParameterLines(self.labels, np.array(self.values), np.where(self.fixed, -1.0, 0.0))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_settings": self._settings, "_state": replace(self._state, solver=None)}
+        return {"_settings": self._settings, "_state": replace(self._state, covariance=None)}
 
     def _summary(self) -> str:
         state = self._state

@@ -14,8 +14,8 @@ import scipy.linalg  # noqa: F401  its BLAS must be left alone too
 import threadpoolctl
 
 import pede
+from pede.analysis.job import run_job
 from pede.events import Listener
-from pede.fit.job import run_fit
 from pede.steering import settings_from
 from pede.store import passes as store
 
@@ -77,7 +77,7 @@ def test_ctrl_c_ends_a_data_loop_between_batches(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "BATCH_BYTES", 1)
     listener = Interrupter()
     with pytest.raises(KeyboardInterrupt):
-        run_fit(settings_from(JOB.files(tmp_path, 10), **JOB.keywords()), listener)
+        run_job(settings_from(JOB.files(tmp_path, 10), **JOB.keywords()), listener)
     assert listener.reached == 0.1
 
 

@@ -16,13 +16,13 @@ threaded = pytest.mark.skipif(resources.usable_cpus() < 2 or not features()[1], 
 FIT = """
 import os, sys, threading, pede
 cpus, masks = os.sched_getaffinity(0), []
-from pede.fit.job import run_fit
+from pede.analysis.job import run_job
 from pede.steering import settings_from
 
 def fit():
     before = os.sched_getaffinity(0)
     threading.settrace(lambda *_: (masks.append(os.sched_getaffinity(0)), sys.settrace(None))[1])
-    threads = run_fit(settings_from("steer.txt", threads=2)).threads
+    threads = run_job(settings_from("steer.txt", threads=2)).threads
     threading.settrace(None)
     print(threads, bool(masks) and all(mask == cpus for mask in masks), os.sched_getaffinity(0) == before, flush=True)
 """

@@ -6,10 +6,9 @@ never loaded, and Ctrl-C is seen after every tile. Right-hand sides are rows.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
+from ..events import Progress
 from ..mpdef import Floats
 from .blas import pieces, product, short_pieces, triangular_inverse
 from .matrix import own_rows
@@ -17,12 +16,6 @@ from .noise import gaussian
 
 TILE_COLUMNS = 128  # products with a triangular tile skip its zeros in strips this wide
 ILL_CONDITIONED = 100.0  # an element this large in the scaled inverse of a tile calls for refinement
-
-Progress = Callable[[int], None]  # is told the number of finished rows
-
-
-def silent(_: int) -> None:
-    """Progress that nobody follows."""
 
 
 class DiagonalTile:
@@ -68,7 +61,7 @@ class Cholesky:
                 return False
             tile[:] = lower
             self.tiles.append(DiagonalTile(tile))
-            progress(own.stop)
+            progress(own.stop, self.size)
         return True
 
     def restore(self) -> None:
@@ -94,11 +87,6 @@ class Cholesky:
         self._forward(rows, int(rows.any(axis=0).argmax()))
         self._backward(rows)
 
-    def squares(self, rows: Floats) -> Floats:
-        """r K⁻¹ rᵀ = |L⁻¹rᵀ|² for each row r. It overwrites `rows`."""
-        self._forward(rows, int(rows.any(axis=0).argmax()))
-        return np.asarray(np.einsum("ij,ij->i", rows, rows))
-
     def diagonal(self, progress: Progress) -> Floats:
         """(K⁻¹)ᵢᵢ = |L⁻¹eᵢ|², in n³/3 operations and the memory of one panel."""
         if self._diagonal is None:
@@ -108,7 +96,7 @@ class Cholesky:
                 rows[:, own], rows[:, own.stop :] = tile.inverse.T, 0.0
                 self._forward(rows, own.start, own.stop)
                 diagonal[own] = np.einsum("ij,ij->i", rows[:, own.start :], rows[:, own.start :])
-                progress(own.stop)
+                progress(own.stop, self.size)
             self._diagonal = diagonal
         return self._diagonal
 

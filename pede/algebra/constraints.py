@@ -56,7 +56,6 @@ class Constraints:
             errors = (rounding().take(members) if rounding else Rows.stacked([], rows.width)).scaled(scales[members])
             return np.sqrt(np.bincount(errors.row_of, errors.factors**2 / self.weights[errors.columns], len(members)))
 
-        self.bundles: list[slice] = []  # runs of rows that share no parameter with any others
         kept, parts, transforms, count = [np.zeros(0, np.int64)], [], [], 0
         whiteners: list[Piece] = []
         for members in bundles_of(rows.linked_groups()):
@@ -66,7 +65,7 @@ class Constraints:
             transform, numbers = basis.transform, np.arange(count, count + len(own))
             transforms.append(Rows(transform.starts, members[transform.columns], transform.factors, len(rows)))
             whiteners += strips(basis.whitener, numbers, numbers, np.float64)
-            self.bundles.append(slice(count, count := count + len(own)))
+            count += len(own)
         self.kept: Counts = np.concatenate(kept)  # the given row in whose place each one stands, sorted by group
         self.given = rows.take(self.kept)  # A
         self.transform = Rows.stacked(transforms, len(rows)).scaled(by_column=scales)  # from c to f

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..mpdalc import aligned_zeros, expand, offsets
 from ..mpdef import Counts, Floats, Indices
+from .blas import product
 from .sizes import CELL
 
 if TYPE_CHECKING:
@@ -42,20 +43,32 @@ class Triangle:
             full[: end - rows, end - rows : end] = panel[:, : end - rows].T
         return full
 
+    def diagonal(self) -> Floats:
+        return np.concatenate([panel[:, own_rows(panel)].diagonal() for panel in self.panels])
+
+    def add_to_diagonal(self, values: Floats) -> None:
+        for panel in self.panels:
+            panel[:, own_rows(panel)][np.diag_indices(len(panel))] += values[own_rows(panel)]
+
+    def mirror(self) -> None:
+        """Make the diagonal tiles symmetric, from their lower triangles."""
+        for panel in self.panels:
+            tile = panel[:, own_rows(panel)]
+            tile[:] = np.tril(tile) + np.tril(tile, -1).T
+
+    def times(self, columns: Floats) -> Floats:
+        """At the rate of BLAS for many columns. The tiles must be symmetric."""
+        images = np.zeros(columns.shape)
+        for panel in self.panels:
+            own = own_rows(panel)
+            images[own] = product(panel, columns[: own.stop])
+            images[: own.start] += product(panel[:, : own.start].T, columns[own])
+        return images
+
 
 def own_rows(panel: Floats) -> slice:
     """The rows of the triangle that a panel holds, and so the columns of its diagonal tile."""
     return slice(panel.shape[1] - len(panel), panel.shape[1])
-
-
-def replace_rows(panels: list[Floats], indices: Counts, diagonal: float) -> None:
-    """Clear these rows and columns, but for their diagonal element."""
-    for panel in panels:
-        own = own_rows(panel)
-        inside = indices[(indices >= own.start) & (indices < own.stop)]
-        panel[:, indices[indices < own.stop]] = 0.0
-        panel[inside - own.start] = 0.0
-        panel[inside - own.start, inside] = diagonal
 
 
 class DenseMatrix:
@@ -107,15 +120,16 @@ class DenseMatrix:
     def clear(self, rows: Counts) -> None:
         """Set these rows and columns to zero."""
         for block in self.blocks:
-            own = rows[(rows >= block.start) & (rows < block.start + block.size)] - block.start
-            replace_rows(block.panels, own, 0.0)
+            inside = rows[(rows >= block.start) & (rows < block.start + block.size)] - block.start
+            for panel in block.panels:
+                own = own_rows(panel)
+                panel[:, inside[inside < own.stop]] = 0.0
+                panel[inside[(inside >= own.start) & (inside < own.stop)] - own.start] = 0.0
 
     def mirror(self) -> None:
-        """Make the diagonal tiles symmetric; the matrix update may leave partial sums above the diagonal."""
+        """The matrix update may leave partial sums above the diagonal."""
         for block in self.blocks:
-            for panel in block.panels:
-                tile = panel[:, -len(panel) :]
-                tile[:] = np.tril(tile) + np.tril(tile, -1).T
+            block.mirror()
 
 
 @dataclass

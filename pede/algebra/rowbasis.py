@@ -7,8 +7,8 @@ length and treated in the same way, until all are orthonormal or have vanished.
 
 Rows that were rounded never vanish exactly, and what remains would be imposed as a constraint. A remainder is Σ tᵢ aᵢ.
 If row aᵢ is uncertain by εᵢ, it may be nothing but rounding up to the length |t ε|. That alone proves little among
-rows that are nearly parallel: the exact moments 1, z, z², z³ far from the origin leave less than the last digit of z. So
-a remainder within |t ε| has vanished if it also
+rows that are nearly parallel: the exact moments 1, z, z², z³ far from the origin leave less than the last digit of z.
+So a remainder within |t ε| has vanished if it also
 
 - was that short after the projection off the rows that are far from parallel, or
 - has suddenly fallen to that, where moments fall by about the same factor each time, or
@@ -140,7 +140,7 @@ def independent_basis(rows: Rows, precisions: Callable[[], Floats]) -> tuple[Cou
     places = np.arange(len(kept))
     places[found.owners] = len(kept) + np.arange(len(found.owners))
     root.factor[found.owners, found.owners] = 1.0
-    identity = Rows(np.arange(len(kept) + 1), kept, np.ones(len(kept)), len(rows))
+    identity = Rows.units(kept, len(rows))
     basis = Rows.stacked([rows.take(kept), Rows.from_dense(found.rows, columns, rows.width)], rows.width)
     transform = Rows.stacked([identity, Rows.from_dense(found.transforms, kept, len(rows))], len(rows))
     return kept, Basis(basis.take(places), transform.take(places), root.factor)

@@ -54,6 +54,10 @@ class Rows:
         )
 
     @classmethod
+    def units(cls, columns: Counts, width: int) -> Rows:
+        return cls(np.arange(len(columns) + 1), columns, np.ones(len(columns)), width)
+
+    @classmethod
     def stacked(cls, parts: Sequence[Rows], width: int) -> Rows:
         none = np.zeros(0, np.int64)
         return cls(
@@ -82,6 +86,9 @@ class Rows:
         sizes = self.starts[rows + 1] - self.starts[rows]
         terms = expand(self.starts[rows], sizes)
         return Rows(offsets(sizes), self.columns[terms], self.factors[terms], self.width)
+
+    def shifted(self, by: int, width: int) -> Rows:
+        return Rows(self.starts, self.columns + by, self.factors, width)
 
     def scaled(self, by_row: Floats | None = None, by_column: Floats | None = None) -> Rows:
         factors = self.factors if by_row is None else self.factors * by_row[self.row_of]

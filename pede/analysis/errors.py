@@ -8,10 +8,14 @@ exactly:
     Var(xᵢ) = Fᵢᵢ + Var((x − F C x)ᵢ)    where F is the covariance of each cluster while all others stand still
 
 Only what is left of V′ in the second line comes from the samples.
+
+Under file weights the scatter is V G V, with the G of weights.py. Its diagonal is the mean of xᵢ (V G x)ᵢ, and that of
+V the mean of xᵢ². From the same samples, the ratio of the two is far more precise than either.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 
@@ -20,7 +24,8 @@ import numpy as np
 from ..algebra.blas import product
 from ..algebra.blocks import Blocks
 from ..algebra.constraints import Constraints
-from ..algebra.inverse import Piece, inverse_root
+from ..algebra.inverse import Piece, signed_root
+from ..algebra.nullspace import FREE
 from ..algebra.sizes import SIDES
 from ..algebra.sparserows import Rows
 from ..algebra.subspace import Span, normalising
@@ -28,51 +33,61 @@ from ..mpdef import Floats
 from ..resources import blas_threads
 from ..solvers.clusters import members_of
 from ..solvers.coupling import diagonal_block
+from ..solvers.covariance import Covariance
 from ..solvers.iterative import Minres
 from ..solvers.preconditioner import Preconditioner
-from ..solvers.protocol import FREE, WholeSolver
 from .modes import SPARE, find_modes
 
 EXACT_MODES = 2 * SIDES - SPARE
 MODE_STEPS = 12  # rough modes serve as well: they only move variance from the samples to the exact part
-CHECK_EVERY = 4  # steps
-SETTLED = 0.01  # change of a sample over that many steps at which it is done; far below the statistical error
-KEPT_BYTES = 600 << 20  # of Lanczos vectors; beyond that they are computed a second time
+CHECK_EVERY = 2  # steps
+SETTLED = 0.005  # change of a sample over that many steps at which it is done; far below the statistical error
+UNMISSED = 0.25  # a mode's part in a residual² is its eigenvalue times z². All 8 z² are below this once in 2000 times.
+LANCZOS_BYTES = 600 << 20  # of Lanczos vectors; beyond that they are computed a second time
 
 
-def estimate_errors(solver: WholeSolver, samples: int) -> None:
+def estimate_errors(covariance: Covariance) -> None:
     """Set the errors of the state, and say how good they are."""
+    solver = covariance.solver
     assert isinstance(solver, Minres)
-    system, report, rounds = solver.system, solver.problem.report, -(-samples // SIDES)
-    with blas_threads(solver.problem.threads):
-        own = cluster_roots(solver)
-    exact = np.zeros(len(solver.gross))
-    for _, indices, root in own.pieces:
-        exact[indices] = np.einsum("ij,ij->j", root, root, dtype=float)
-    if system.preconditioner.exact or system.dimension <= 0:
+    system, report, rounds = solver.system, solver.problem.report, -(-solver.problem.settings.error_samples // SIDES)
+    exact, sampled, settled = *np.zeros((2, covariance.size)), True
+    if solver.space.dimension <= 0:
         report.state.parameters.set_errors(exact, solver.diagonal)
         return
+    with blas_threads(solver.problem.threads):
+        own = cluster_roots(solver)
+    for _, indices, root in own.pieces:
+        exact[indices] = np.einsum("ij,ij->j", root, root, dtype=float)
 
     def unexplained(span: Span) -> Floats:
         rest = span.vectors - own.transposed_times(own.times(span.images))
         return np.asarray(np.einsum("ij,ij->i", rest, rest))
 
-    sampled, settled = np.zeros(len(exact)), True
-    with blas_threads(1):
-        modes = find_modes(solver, EXACT_MODES, 0.01, MODE_STEPS)[0].modes
-        modes = modes @ normalising(modes.vectors.T @ modes.images)
-        for number in range(rounds):
-            x, done = Sampler(solver, modes, number).samples()
-            sampled += unexplained(Span(x, system.times(x))) / (rounds * SIDES)
-            settled &= done
-            report.progress("errors", number + 1, rounds)
+    def moments(x: Floats) -> Floats:
+        """Σ x², Σ x y and Σ y² for y = V G x."""
+        y = solver.respond(covariance.scatter(x), 0.003) if covariance.scatter else x
+        return np.array([np.einsum("ij,ij->i", *pair) for pair in ((x, x), (x, y), (y, y))])
+
+    modes = find_modes(solver, EXACT_MODES, 0.01, MODE_STEPS)[0].modes
+    modes, count, sums = modes @ normalising(modes.vectors.T @ modes.images), rounds * SIDES, np.zeros((3, len(exact)))
+    for number in range(rounds):
+        x, done = Sampler(solver, modes, number).samples()
+        sampled += unexplained(Span(x, system.times(x))) / count
+        sums += moments(x) / count
+        settled &= done
+        report.progress("errors", number + 1, rounds)
     variances = exact + unexplained(modes) + sampled
-    variances[variances * solver.gross < 1e-16] = 0.0  # what the constraints determine
-    report.state.parameters.set_errors(variances, solver.diagonal)
-    shares = sampled[variances > 0] / variances[variances > 0]
-    report.state.error_accuracy = accuracy = max(float(np.sqrt(np.mean(shares**2) / (2 * rounds * SIDES))), 1e-3)
+    variances[variances * solver.space.raw_diagonal < 1e-16] = 0.0  # what the constraints determine
+    xx, xy, _ = sums + moments(modes.vectors)
+    ratios = np.clip(np.nan_to_num(xy / xx, nan=1.0), *covariance.scatter_range)
+    # Each of the two estimates adds its share to the relative variance of an error
+    noise = (sampled / variances) ** 2 / 2 + sums[0] * (sums[2] - sums[1] ** 2 / sums[0]) / (2 * ratios * xx) ** 2
+    report.state.error_accuracy = accuracy = max(math.sqrt(np.nanmean(noise[variances > 0]) / count), 1e-3)
+    variances = Covariance(solver).diagonal(variances) if solver.gauge is not solver.space.gauge else variances
+    report.state.parameters.set_errors(variances, solver.diagonal, ratios * variances)
     report.note(
-        f"The errors are estimates from {rounds * SIDES} random samples, good to {accuracy:.1%} rms. Four times the "
+        f"The errors are estimates from {count} random samples, good to {accuracy:.1%} rms. Four times the "
         "samples on the `estimateerrors` line would halve that."
     )
     if not settled:
@@ -83,7 +98,11 @@ def cluster_roots(solver: Minres) -> Blocks:
     """R with F = RᵀR. A cluster moves only in ways that keep all constraints."""
     system, scales = solver.system, solver.weights() ** -0.5
     size, preconditioner = len(scales), system.preconditioner
-    held = Rows.stacked([system.constraints.rows, system.gauge.rows], size).scaled(by_column=scales).transposed()
+    held = (
+        Rows.stacked([solver.space.constraints.rows, solver.space.gauge.rows], size)
+        .scaled(by_column=scales)
+        .transposed()
+    )
 
     def roots() -> Iterator[Piece]:
         if not isinstance(preconditioner, Preconditioner):
@@ -100,8 +119,8 @@ def cluster_roots(solver: Minres) -> Blocks:
             # With P the projection onto the allowed moves, F = P (P C P + 1 − P)⁻¹ P
             allowed = across.project(np.eye(len(indices)))
             within = product(allowed, product(block, allowed)) + np.eye(len(indices)) - allowed
-            root = inverse_root((within + within.T) / 2, np.full(len(indices), FREE))
-            factor = product(root.factor, allowed) * (root.excess.max(initial=0) <= 100)
+            root = signed_root((within + within.T) / 2, FREE, np.full(len(indices), FREE))
+            factor = product(root.factor, allowed) * (root.signs > 0).all()
             factor[:, allowed.diagonal() < 1e-14] = 0.0
             yield indices, indices, factor * scales[indices]
 
@@ -133,11 +152,11 @@ class Sampler:
     def samples(self) -> tuple[Floats, bool]:
         """x = P T^(−1/2) e₁ |y|, and whether that has settled."""
         alphas, betas, kept = [], [], []
-        most, earlier = min(self.solver.problem.settings.max_steps, self.system.dimension), np.zeros((SIDES, 0))
+        most, earlier = min(self.solver.problem.settings.max_steps, self.solver.space.dimension), np.zeros((SIDES, 0))
         for steps, (vector, beta, alpha) in enumerate(self._lanczos(), 1):
             alphas.append(alpha)
             betas.append(beta)
-            if steps * vector.size * 4 <= KEPT_BYTES:
+            if steps * vector.size * 4 <= LANCZOS_BYTES:
                 kept.append(vector.astype(np.float32))
             if steps % (CHECK_EVERY * (1 + steps // 100)) and steps < most:
                 continue
@@ -148,13 +167,15 @@ class Sampler:
             sizes = [(np.einsum("sij,si->sj", columns, each) ** 2 / values).sum(axis=1) for each in (change, weights)]
             # An isolated weak mode may still lie below all Ritz values; then the residual must show that none is left
             residuals = np.abs(beta * np.einsum("sj,sj->s", columns[:, -1], columns[:, 0] / values)) * betas[0]
-            complete = (values[:, 0] <= 10 * self.solver.lowest) | (residuals**2 <= 0.01 * self.solver.lowest)
+            complete = (values[:, 0] <= max(10, 2 * self.solver.lift) * self.solver.lowest) | (
+                residuals**2 <= UNMISSED * self.solver.lowest
+            )
             earlier = weights
             if (settled := bool((complete & (sizes[0] <= SETTLED**2 * sizes[1])).all())) or steps >= most:
                 break
         vectors = kept if len(kept) == steps else (vector for vector, _, _ in islice(self._lanczos(), steps))
         x = sum((weight * vector for weight, vector in zip(weights.T, vectors, strict=True)), 0.0 * self.start)
-        return self.system.project(x), settled or steps >= self.system.dimension
+        return self.solver.space.project(x), settled or steps >= self.solver.space.dimension
 
     @staticmethod
     def _eigen(alphas: Floats, betas: Floats) -> tuple[Floats, Floats]:

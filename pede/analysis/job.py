@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..algebra.matrix import Matrix
 from ..events import Listener
 from ..fit.job import run_fit
 from ..fit.loopn import DataLoops
-from ..mpmod import Settings, State
+from ..mpdalc import is_among
+from ..mpmod import LabelError, Settings, State
 from ..records.equationfile import cannot_write
-from ..solvers.protocol import WholeSolver
+from ..solvers.covariance import Covariance
+from ..solvers.direct import DirectSolver
+from . import weights
 
 
 def run_job(settings: Settings, listener: Listener | None = None, client: Any = None) -> State:
@@ -26,22 +34,53 @@ def run_job(settings: Settings, listener: Listener | None = None, client: Any = 
     return run_fit(settings, listener, client, answer)
 
 
-def answer(loops: DataLoops, solver: WholeSolver | None) -> None:
-    settings, state = solver.problem.settings if solver else loops.settings, loops.state
+def answer(loops: DataLoops, covariance: Covariance | None, second_matrix: Callable[[], Matrix | None]) -> None:
+    settings, state = loops.settings, loops.state
     for keyword, asked in (("estimateerrors", settings.error_samples), ("weakmodes", settings.weak_modes)):
-        if asked and solver is None:
+        if asked and covariance is None:
             loops.report.warn(
                 f"`{keyword}` has no effect: with method {settings.method.name} there is no whole matrix."
             )
-    if solver and settings.error_samples and state.parameters.errors is None:
-        from .errors import estimate_errors
+    if covariance is not None:
+        if settings.true_minimum:
+            weights.take_scatter(loops, covariance, second_matrix)
+        give_errors(covariance)
+        if not settings.true_minimum:
+            weights.check_errors(loops, covariance, second_matrix)
+        if state.parameters.errors is not None or state.label_errors:
+            covariance.warn_of_doubts()
+        if settings.weak_modes:
+            from .modes import weak_modes
 
-        estimate_errors(solver, settings.error_samples)
-    if solver and settings.weak_modes:
-        from .modes import weak_modes
+            state.weak_modes = weak_modes(covariance, state.parameters, settings.weak_modes)
+    if settings.equations_file is not None or any(file.equations for file in settings.files):
+        from .saving import check_saved, save_equations
 
-        state.weak_modes = weak_modes(solver, state.parameters, settings.weak_modes)
-    if settings.equations_file is not None:
-        from .saving import save_equations
+        if covariance is not None and any(file.equations for file in settings.files):
+            check_saved(loops, covariance)
+        if settings.equations_file is not None:
+            save_equations(loops, settings.equations_file)
 
-        save_equations(loops, settings.equations_file)
+
+def give_errors(covariance: Covariance) -> None:
+    """Those of all parameters, and those of `errlabels`."""
+    solver, problem = covariance.solver, covariance.solver.problem
+    state, scatter = problem.report.state, covariance.scatter
+    if solver.gives_errors():
+        if isinstance(solver, DirectSolver):
+            variances = Covariance(solver).diagonal(solver.variances())
+            state.parameters.set_errors(
+                variances, solver.diagonal, covariance.variances(np.arange(len(variances))) if scatter else None
+            )
+        else:
+            from .errors import estimate_errors
+
+            estimate_errors(covariance)
+    wanted = np.array(problem.settings.lbmnrs if problem.settings.method.metsol in (4, 5) else [], np.int32)
+    wanted = wanted[is_among(wanted, problem.labels)]
+    indices = np.searchsorted(problem.labels, wanted)
+    for label, variance, diagonal in zip(
+        wanted.tolist(), covariance.variances(indices).tolist(), solver.diagonal[indices].tolist(), strict=True
+    ):
+        error, product = math.copysign(math.sqrt(abs(variance)), variance), variance * diagonal
+        state.label_errors.append(LabelError(label, error, 1 - 1 / product if product else 0.0, solver.steps_taken))

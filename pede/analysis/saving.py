@@ -1,4 +1,4 @@
-"""`saveequations`: one more matrix loop, at the final values and over all labels."""
+"""`saveequations`: one more matrix loop, at the final values and over all labels. And do saved ones still hold?"""
 
 from __future__ import annotations
 
@@ -8,15 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from ..algebra.matrix import SparseMatrix
+from ..events import silent
+from ..fit.distance import FAR, ROUGH, furthest, slope_of
 from ..fit.loopn import DataLoops
 from ..mpbits import PairBits
 from ..mpdef import Code, PedeError
 from ..mpmod import REJECTS
+from ..solvers.covariance import Covariance
+from ..store.cuts import Fate
+from ..store.equations import WithEquations
 from ..store.layout import Layout
 from ..store.loopsums import Cuts, LoopRequest
-from ..store.passes import silent
 from ..store.savedsums import COLUMNS, SavedSums, save
-from ..wording import counted, first_few
+from ..wording import counted, first_few, rough
 
 
 def save_equations(loops: DataLoops, path: Path) -> None:
@@ -48,6 +52,11 @@ def save_equations(loops: DataLoops, path: Path) -> None:
         **{name: by_file[name].sum().item() for name in ("ndf", "accepted", "accepted_ndf", "accepted_chi2")},
         **dict(zip(REJECTS, by_file["rejects"].sum(axis=0).tolist(), strict=True)),
         **{name: counts.maxima[name] for name in ("locals", "equations")},
+        "local_iterations": max(
+            read.local_iterations or 4 if file.equations else request.cuts.local_iterations
+            for file, read in zip(loops.settings.files, state.files, strict=True)
+        ),
+        "mixed_weights": len(set(loops.weights * loops.mean_weights)) > 1 or any(f.mixed_weights for f in state.files),
         "chi2": max(float(by_file["fvalue"].sum()), 0.0),
         "mean_weight": float(loops.weights * loops.mean_weights @ by_file["ndf"]) / ndf if ndf else 1.0,
     }
@@ -55,3 +64,34 @@ def save_equations(loops: DataLoops, path: Path) -> None:
     loops.report.note(
         f"Saved the equations of {counted(state.nrec, 'record')} and {counted(int(own.sum()), 'label')} in {path}."
     )
+
+
+def check_saved(loops: DataLoops, covariance: Covariance) -> None:
+    """Saved equations change g by −C d over the shift d from their values. Their records would by only −s C d.
+
+    Down-weighting has the s of distance.py. A cut loses about the share chi2/ndf · density(chi2) at its edge, which is
+    up to four times the share of the rejected records. The missing forces (1 − s) C d add, and V makes that a bias.
+    """
+    assert isinstance(loops.store, WithEquations)
+    state, losses = loops.state, {}
+    for index, file in enumerate(loops.settings.files):
+        summary, cut = state.files[index], loops.last.rejects[index, Fate.HUGE :].sum()
+        kept = slope_of(summary.local_iterations or 4) * max(1 - 4 * cut / max(summary.records, 1), 0.0)
+        if file.equations and kept < 1:
+            losses[index] = 1 - kept
+    force, sizes = np.zeros(state.ntgb), {}
+    for index, places, shift, image in loops.store.shifts(state.parameters, losses):
+        force[places] += losses[index] * image
+        sizes[index] = losses[index] ** 2 * float(shift @ image)
+    force = covariance.space.right_side(force[state.parameters.variable], covariance.solver.gauge)
+    if (
+        force.any()
+        and (bias := furthest(covariance, covariance.responses(force[:, None], ROUGH)[:, 0], force)).sigmas > FAR
+    ):
+        worst = sorted((index for index in sizes if sizes[index] > 0.1 * max(sizes.values())), key=lambda k: -sizes[k])
+        unless = "" if state.files[worst[0]].local_iterations else ", unless they were saved without down-weighting"
+        loops.report.warn(
+            f"The saved equations in {first_few([loops.settings.files[index].name for index in worst])} keep the cuts "
+            f"and weights of values that are far from this result. So it may be off by {rough(bias.sigmas)} sigma, at "
+            f"label {bias.label}{unless}. Save them again, with this result for the start values."
+        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -29,11 +29,8 @@ def write_archive(file: IO[bytes], content: dict[str, Any]) -> None:
     np.savez(file, content=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read_archive(path: Path, classes: Iterable[type], versions: Container[int]) -> dict[str, Any]:
-    """Only `classes` are ever built, from the fields that they still have.
-
-    Of another format version, just that number comes back.
-    """
+def read_archive(path: Path, classes: Iterable[type], migrate: Callable[[Any], Any]) -> dict[str, Any]:
+    """`migrate` gets the plain JSON first. Only `classes` are ever built, from the fields that they still have."""
     known = {kind.__name__: kind for kind in classes}
     with np.load(path, allow_pickle=False) as arrays:
 
@@ -45,8 +42,6 @@ def read_archive(path: Path, classes: Iterable[type], versions: Container[int]) 
             kind = known[item["$class"]]
             return kind(**{field.name: item[field.name] for field in fields(kind) if field.name in item})
 
-        text = arrays["content"].tobytes()
-        if (found := json.loads(text)["version"]) not in versions:
-            return {"version": found}
-        content: dict[str, Any] = json.loads(text, object_hook=decode)
+        plain = migrate(json.loads(arrays["content"].tobytes()))
+        content: dict[str, Any] = json.loads(json.dumps(plain), object_hook=decode)
         return content

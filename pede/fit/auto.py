@@ -21,7 +21,9 @@ def choose_method(planner: MatrixPlanner) -> tuple[Settings, MatrixPlan]:
     plan, method = planner.plan("dense"), METHODS["inversion"]
     if np.sum(np.diff(plan.bounds).astype(float) ** 3) > float(MOST_INVERTED) ** 3:
         reason = "there are too many parameters for inversion"
-    elif planner.room_beside(plan, solver_class(method)) < 0:
+    elif (
+        planner.room_beside(plan, solver_class(method)) < 8 * plan.elements() * planner.is_weighted
+    ):  # see analysis/weights.py
         reason = "inversion does not fit in memory"
     else:
         report.state.method = method.name

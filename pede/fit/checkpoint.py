@@ -27,17 +27,19 @@ from ..mpmod import METHODS, FileSummary, IterationRow, LoopTotals, Monitor, Par
 from ..solvers import solver_class
 from ..solvers.protocol import SOLVER_SETTINGS
 from ..steering.keywords import keyword_of
+from ..store.loopsums import Cuts
 from ..wording import first_few
-from . import recounting
+from . import migrations
 from .archive import read_archive, write_archive
+from .bestestimate import Course
 from .loopn import LoopMemory
-from .xloopn import Iteration, NoCheckpoint, Position
+from .stepper import NoCheckpoint, Stepper
+from .xloopn import Position
 
-FORMAT_VERSION = 2
-READABLE = (1, 2)  # what version 1 lacks has a default
+FORMAT_VERSION = 3
 STORED = (
     State, Parameters, FileSummary, IterationRow, LoopTotals, Monitor, TraceRequest, Histogram, Plot, Position,
-    LoopMemory,
+    Course, Cuts, LoopMemory,
 )  # fmt: skip
 # These change nothing that a checkpoint holds, so a rerun may differ in them.
 FREE_SETTINGS = {
@@ -73,9 +75,6 @@ def identity(settings: Settings, state: State) -> dict[str, Any]:
         found[f"binary file {number}"] = (summary.records, summary.checksum, file.weight)
     if settings.fixed_ranges or settings.fix_unlisted or settings.fixed_labels is not None or settings.earlier:
         found["the start values or the fixed parameters"] = digest(state.parameters.start, state.parameters.status)
-    asks_errors = (settings.ilperr or settings.error_samples) and settings.method.storage != "auto"
-    if settings.true_minimum and asks_errors:  # they have the matrix built again
-        found["the errors that are asked for"] = True
     defaults = Settings()
     for field in fields(Settings):
         value = getattr(settings, field.name)
@@ -121,16 +120,17 @@ class Checkpoint(NoCheckpoint):
         name = f"matrix-{self.report.state.nloopn}.f64"
         self.matrix = (name, checksum(matrix)) if self._write(name, lambda file: file.write(matrix.data.data)) else None
 
-    def keep_iteration(self, iteration: Iteration) -> None:
+    def keep_iteration(self, stepper: Stepper, position: Any) -> None:
         if self.matrix is None:
             return
         content = {
             "version": FORMAT_VERSION,
             "identity": self.identity,
             "matrix": self.matrix,
-            "state": replace(iteration.state, solver=None, modes=None),
-            "position": iteration.at,
-            "memory": iteration.loops.memory,
+            "state": replace(stepper.state, modes=None, free_directions=None, gauge=None),
+            "position": position,
+            "memory": stepper.loops.memory,
+            "solves": stepper.solves,
         }
         if self._write("state.npz", lambda file: write_archive(file, content)):
             for old in self.folder.glob("matrix-*.f64"):
@@ -138,32 +138,38 @@ class Checkpoint(NoCheckpoint):
                     with suppress(OSError):
                         old.unlink()
 
-    def resume(self, iteration: Iteration) -> None:
-        """Put the iteration where the checkpoint has it, if there is one."""
+    def resume(self, stepper: Stepper) -> Any:
         if not (self.folder / "state.npz").exists():
-            return
+            return None
         try:
-            content = read_archive(self.folder / "state.npz", STORED, READABLE)
+            content = read_archive(self.folder / "state.npz", STORED, self._migrated)
             self._check(content)
-            saved, state = content["state"], self.report.state
-            if content["version"] == 1 and recounting.is_another_problem(iteration.settings, saved, state):
-                self.report.note(recounting.AFRESH.format(self.folder))
-                return
-            matrix = self._read_matrix(iteration, *content["matrix"])
+            saved, state, version = content["state"], self.report.state, content["version"]
+            if version < FORMAT_VERSION and (reason := migrations.other_problem(stepper.settings, saved, state)):
+                self.report.note(
+                    f"The checkpoint in {self.folder} is from an earlier pede, {reason}, so the fit starts afresh."
+                )
+                return None
+            matrix = content["position"] and self._read_matrix(stepper, *content["matrix"])
         except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
             raise self._refusal(f"it is damaged ({error})") from None
-        recounted = content["version"] == 1 and recounting.take_counts(saved, state)
+        recounted = version == 1 and migrations.take_counts(saved, state)
         self._restore(saved)
-        iteration.at, iteration.loops.memory = content["position"], content["memory"]
+        stepper.loops.memory = content["memory"]
         if recounted:
-            iteration.loops.recount(iteration.at.chicut)
-        iteration.resume(matrix)
+            stepper.loops.recount(content["position"].chicut)
+        if matrix:
+            stepper.factor(matrix, content["solves"])
+        return content["position"]
 
-    def _check(self, content: dict[str, Any]) -> None:
-        if content["version"] not in READABLE:
+    def _migrated(self, content: dict[str, Any]) -> dict[str, Any]:
+        if content["version"] not in range(1, FORMAT_VERSION + 1):
             raise self._refusal(
                 f"it has format version {content['version']}, and this pede reads up to {FORMAT_VERSION}"
             )
+        return content if content["version"] == FORMAT_VERSION else migrations.to_version_3(content)
+
+    def _check(self, content: dict[str, Any]) -> None:
         stored, unused = content["identity"], {f"{SETTING}{name}" for name in FREE_SETTINGS | self.without_effect}
         if max(each.get(f"{SETTING}matrit", 0) for each in (stored, self.identity)) <= 1:  # the first always has one
             unused.add(f"{SETTING}matrit")
@@ -173,8 +179,8 @@ class Checkpoint(NoCheckpoint):
                 f"it belongs to another job, which differs in {first_few(list(dict.fromkeys(changed)))}"
             )
 
-    def _read_matrix(self, iteration: Iteration, name: str, expected: int) -> Matrix:
-        matrix = iteration.plan.allocate()
+    def _read_matrix(self, stepper: Stepper, name: str, expected: int) -> Matrix:
+        matrix = stepper.plan.allocate()
         with (self.folder / Path(name).name).open("rb") as file:
             size = file.readinto(matrix.data.data)
         if size != matrix.data.nbytes or checksum(matrix) != expected:

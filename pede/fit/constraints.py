@@ -98,9 +98,9 @@ class ConstraintTable:
             doubtful = np.setdiff1d(self._over(every, free, weights, PERHAPS_ROUNDED)[1], dependent)
             if len(doubtful):
                 self.report.warn(
-                    f"Up to the few digits of the factors, {counted(len(doubtful), 'constraint')} may depend on earlier "
-                    f"ones: {self._places(doubtful)}. Then the rounding is imposed as a constraint, which can move "
-                    "values by tens of sigma. Remove them, write more digits, or add `trueminimum`, which drops them."
+                    f"Up to the few digits of the factors, {counted(len(doubtful), 'constraint')} may depend on "
+                    f"earlier ones: {self._places(doubtful)}. Then the rounding is imposed as a constraint, which can "
+                    "move values by tens of sigma. Remove them, write more digits, or add `trueminimum` to drop them."
                 )
         return constraints
 

@@ -120,7 +120,7 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory) -> Pe
         parts.append(advice.DIVERGED)
     elif huge + large:
         typical = math.nan if last.typical_ratio is None else last.typical_ratio
-        may_be_far = settings.method.storage != "auto" and (settings.chicut > 0 or state.nloopn == 1)
+        may_be_far = not settings.true_minimum and (settings.chicut > 0 or state.nloopn == 1)
         parts.append(advice.on_too_many_rejects(typical, settings.dscerr, state.nloopn == 1, may_be_far))
     if large and settings.dwcut and last.local_iterations > 1 and settings.dwcut < 0.1:
         parts.insert(2, f"`dwfractioncut {settings.dwcut:g}` rejects good records too; 0.1 to 0.3 is usual.")

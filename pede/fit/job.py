@@ -10,34 +10,37 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra.matrix import Matrix
 from ..events import Listener, Reporter
 from ..mpdef import Code, PedeError
 from ..mpmod import IterationRow, Settings, State, Work
 from ..resources import blas_threads, memory_limit, usable_cpus
 from ..solvers import solver_class
+from ..solvers.covariance import Covariance
 from ..solvers.protocol import Problem, WholeSolver
 from ..store.layout import Layout
 from ..store.loopsums import Cuts
 from ..store.passes import LocalStore, Store, record_budget
 from ..store.reading import ReadOptions
+from ..wording import counted
 from . import closing, diagnoses, histograms, loop1
 from .auto import choose_method
+from .bestestimate import BestEstimate
+from .defects import report_nearly_free
 from .loop2 import MatrixPlanner
 from .loopn import DataLoops
 from .priors import Priors
-from .trueminimum import TrueMinimum
-from .xloopn import Iteration, NoCheckpoint
+from .stepper import NoCheckpoint, Stepper
+from .xloopn import FortranPath
 
 BASE_BYTES = 200 << 20  # the interpreter, the libraries and the work arrays
 MOST_READERS = 24  # each has 30 MB of buffers, and so many outrun any disk
 
-# Gets a fit whose records are still at hand, and its solver if that has the whole matrix
-Analyse = Callable[[DataLoops, WholeSolver | None], None]
+# Gets a fit whose records are still at hand. If there is a whole matrix, also its covariance and a way to another.
+Analyse = Callable[[DataLoops, Covariance | None, Callable[[], Matrix | None]], None]
 
 
-def run_fit(
-    settings: Settings, listener: Listener | None = None, client: Any = None, analyse: Analyse | None = None
-) -> State:
+def run_fit(settings: Settings, listener: Listener | None, client: Any, analyse: Analyse) -> State:
     """Fit, or check the input. Prints nothing; an abort raises PedeError. `client` is a Dask client."""
     state = State(icheck=settings.icheck, notes=list(settings.notes), warnings=list(settings.warnings))
     state.threads = max(1, min(settings.mthrd, usable_cpus()))
@@ -48,7 +51,7 @@ def run_fit(
     try:
         # Idle BLAS threads spin, and would take the CPUs from the data loops
         with closed(open_records(settings, report, client)) as store, blas_threads(1), np.errstate(all="ignore"):
-            fit(settings, store, report, analyse or (lambda *_: None))
+            fit(settings, store, report, analyse)
     except MemoryError as error:
         raise PedeError(
             Code.OUT_OF_MEMORY,
@@ -119,14 +122,13 @@ def fit(settings: Settings, store: Store, report: Reporter, analyse: Analyse) ->
     if state.icheck > 0:
         return
 
-    method = solver_class(problem.settings.method)
+    method = solver_class(problem.settings.method, state.nvgb, settings.mbandw)
     planner.check_memory(plan, method)
     loops = DataLoops(settings, store, layout, counts, priors, report)
     with blas_threads(1):  # again, for the BLAS that came with the solver
-        driver = TrueMinimum if settings.true_minimum else Iteration
-        iteration = driver(loops, plan, method(problem), checkpoint(settings, report))
-        iteration.run()
-        conclude(iteration, planner, analyse)
+        stepper = Stepper(loops, plan, method(problem), checkpoint(settings, report))
+        (BestEstimate if settings.true_minimum else FortranPath)(stepper).run()
+        conclude(stepper, planner, analyse)
 
 
 def checkpoint(settings: Settings, report: Reporter) -> NoCheckpoint:
@@ -140,34 +142,33 @@ def checkpoint(settings: Settings, report: Reporter) -> NoCheckpoint:
 def judge_start(loops: DataLoops, analyse: Analyse) -> None:
     """`method none`: one loop under the final cuts."""
     state, started = loops.state, time.perf_counter()
-    loops.run(Cuts.final(loops.settings), None, 1)
-    last = state.last
-    assert last is not None
+    last = loops.run(Cuts.final(loops.settings), None, 1)
     seconds, rejects = time.perf_counter() - started, int(last.nrejec.sum())
     state.rows.append(IterationRow(0, 1, last.fvalue, Work.DATA_LOOP, seconds, cut=last.chicut, rejects=rejects))
     loops.report.listener.iteration_row(state.rows[0])
     loops.observe_last()
-    analyse(loops, None)
+    analyse(loops, None, lambda: None)
     state.nalow = 0  # no parameter is fitted, so none has too few entries
     end(loops)
 
 
-def conclude(iteration: Iteration, planner: MatrixPlanner, analyse: Analyse) -> None:
+def conclude(stepper: Stepper, planner: MatrixPlanner, analyse: Analyse) -> None:
     """The last histograms, the errors, the questions of the steering and the closing check."""
-    loops, state = iteration.loops, iteration.state
+    loops, state = stepper.loops, stepper.state
     loops.observe_last()
-    with blas_threads(state.threads):
-        variances = iteration.solver.finish()
-        if variances is not None:
-            state.parameters.set_errors(variances, iteration.at.diagonal)
-        solver = closing.whole_solver(iteration, planner)
-    analyse(loops, solver)
-    with blas_threads(state.threads if solver is None else solver.answering_threads()):
-        closing.check_distance(iteration, solver)
-        if solver is not None:
-            closing.check_weak_modes(iteration, solver)
-            closing.check_damped_errors(iteration, solver)
-    state.solver = solver if iteration.solver.is_whole else None
+    stepper.solver.finish()
+    whole = closing.with_whole_matrix(stepper, planner)
+    covariance = Covariance(whole.solver) if isinstance(whole.solver, WholeSolver) else None
+    if covariance and whole.plan.dropped_blocks:
+        covariance.doubts.append(
+            f"`pairentries` has left {counted(whole.plan.dropped_blocks, 'block')} out of the matrix, so errors may be "
+            "too small or too large by any factor, above all those of weak modes. Leave it out to get the right ones."
+        )
+    with blas_threads(covariance.solver.answering_threads() if covariance else 1):
+        analyse(loops, covariance, lambda: planner.second_matrix(whole.plan, type(whole.solver)))
+        closing.check_distance(stepper, covariance)
+    report_nearly_free(whole.solver.problem, whole.nearly_free)
+    state.covariance = covariance if stepper.solver.is_whole else None
     if state.modes is not None:
         state.histograms += histograms.of_eigenvalues(state.modes.eigenvalues)
     end(loops)
@@ -176,8 +177,7 @@ def conclude(iteration: Iteration, planner: MatrixPlanner, analyse: Analyse) -> 
 def end(loops: DataLoops) -> None:
     """The diagnoses and the end code."""
     settings, state = loops.settings, loops.state
-    assert state.last is not None
     state.histograms += histograms.of_iteration(state)
-    diagnoses.set_ratio(settings, state, state.last)
+    diagnoses.set_ratio(settings, state, loops.last)
     diagnoses.explain(settings, loops.memory, loops.report)
     state.solved, state.code = True, diagnoses.end_code(settings, state)

@@ -8,16 +8,17 @@ import numpy as np
 
 from ..algebra.matrix import BlockPattern, DenseMatrix, Matrix, SparseMatrix
 from ..algebra.sparserows import Rows
-from ..events import Reporter
+from ..events import Progress, Reporter, silent
 from ..mpbits import PairBits
 from ..mpdef import Code, Counts, Indices, PedeError
 from ..mphistab import Histogram, histogram
 from ..mpmod import METHODS, Settings, Storage
 from ..resources import memory_limit
+from ..solvers import solver_class
 from ..solvers.protocol import Problem, Solver
 from ..store.layout import Layout
 from ..store.mupdat import cache_bytes
-from ..store.passes import Progress, Store, silent
+from ..store.passes import Store
 
 MIN_BLOCK = 256  # smaller disjoint blocks are stored together
 
@@ -29,6 +30,7 @@ class MatrixPlan:
     bounds: Indices
     pattern: BlockPattern | None = None
     pair_histogram: Histogram | None = None
+    dropped_blocks: int = 0  # by `pairentries`
 
     def elements(self) -> int:
         return self.pattern.elements() if self.pattern else int(DenseMatrix.strides(self.bounds).sum())
@@ -59,6 +61,10 @@ class MatrixPlanner:
         self.layout = layout
         self.modules = layout.modules
         self.measured = measured
+        self.is_weighted = any(
+            file.weight * read.mean_weight != 1
+            for file, read in zip(self.settings.files, self.report.state.files, strict=True)
+        )
         self._next_report = max(1, self.settings.matmon)
 
     def plan(self, storage: Storage, in_blocks: bool = True) -> MatrixPlan:
@@ -84,6 +90,10 @@ class MatrixPlanner:
         """The bytes that the job would have left."""
         elements = plan.elements()
         return memory_limit() - self.problem.held_bytes - 8 * elements - self._beside_matrix(elements, solver)
+
+    def second_matrix(self, plan: MatrixPlan, solver: type[Solver]) -> Matrix | None:
+        needed = 8 * plan.elements() + cache_bytes(plan.elements(), self.problem.threads)
+        return plan.allocate() if self.room_beside(plan, solver) >= needed else None
 
     def _beside_matrix(self, elements: int, solver: type[Solver]) -> int:
         """The solver lets go of its arrays before a matrix loop fills the write caches."""
@@ -144,11 +154,16 @@ class MatrixPlanner:
             limits = (0.0, float(self.settings.mhispe))
             title = "NDBITS: #off-diagonal elements"
             plan.pair_histogram = histogram(15, title, counts[rows != pattern.columns], limits)
+        if self.settings.true_minimum and self.room_beside(plan, solver_class(METHODS["sparseMINRES"])) >= 0:
+            if self.settings.mreqpe > 1:
+                self.report.note("`pairentries` drops nothing: the best estimate has room for the whole matrix.")
+            return
         bits, kept = PairBits(self.modules), counts >= self.settings.mreqpe
         bits.mark_pairs(rows[kept], pattern.columns[kept])
         plan.pattern = self._with_measurements(bits).pattern()
-        if dropped := len(counts) - len(plan.pattern.columns):
-            self.report.note(f"pairentries leaves {dropped} of the {len(counts)} blocks out of the matrix.")
+        plan.dropped_blocks = len(counts) - len(plan.pattern.columns)
+        if plan.dropped_blocks:
+            self.report.note(f"pairentries leaves {plan.dropped_blocks} of the {len(counts)} blocks out of the matrix.")
 
     def _progress(self, bits: PairBits | None) -> Progress:
         def progress(done: int, total: int) -> None:

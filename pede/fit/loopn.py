@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 
 from ..algebra.matrix import Matrix
+from ..algebra.nullspace import ABSORBED, FREE
 from ..events import Reporter
 from ..mpdalc import offsets
 from ..mpdef import Counts, Floats
 from ..mphistab import Histogram, Plot
 from ..mpmod import LoopTotals, Monitor, Settings, TraceRequest
-from ..solvers.protocol import FREE
 from ..store.chunksums import Extreme
 from ..store.counts import RecordCounts
-from ..store.cuts import Cause
+from ..store.cuts import Cause, Fate
 from ..store.layout import Layout
 from ..store.loopsums import Cuts, LoopRequest, LoopSums, MonitorRequest
 from ..store.passes import Store
@@ -25,7 +25,6 @@ from . import diagnoses, histograms
 from .priors import Priors
 
 MOST_REJECTS = 3  # one record in so many
-ABSORBED = 10 * FREE  # share of Σ w g² up to which a diagonal element is rounding; stiff broken lines reach 1e-12
 
 
 @dataclass
@@ -39,9 +38,19 @@ class LoopMemory:
     fewest_accepted: Counts  # by variable parameter, over all loops
     observed: int  # the latest loop that has histograms
     closing_histograms: list[Histogram | Plot]  # those of that loop, if it is not one of the first two
-    true_gradient: Floats | None = None  # of the latest loop, with one set of weights
-    gross: Floats | None = None  # of the latest matrix; see `Solver`
-    in_matrix: Counts | None = None  # accepted entries of the latest matrix loop
+    gradient: Floats  # g of the latest loop, as the iteration takes it
+    true_gradient: Floats | None = None  # the same with one set of weights
+    selection: int = 0  # equal for loops that reject the same records
+    limit: float = FREE  # of the null space
+    # Of the latest matrix
+    raw_diagonal: Floats | None = None
+    matrix_values: Floats | None = None
+    matrix_cuts: Cuts | None = None
+    matrix_selection: int = 0
+
+    @property
+    def same_records(self) -> bool:
+        return self.selection == self.matrix_selection
 
 
 class DataLoops:
@@ -62,16 +71,17 @@ class DataLoops:
         self.peaks = counts.by_label["peak"][layout.variable]
         self.memory = LoopMemory(
             self.state.parameters.values.copy(), np.zeros((len(Extreme), 2)), np.zeros(0, np.int64), 0,
-            self.entries[layout.variable], 0, [],
+            self.entries[layout.variable], 0, [], np.zeros(0),
         )  # fmt: skip
         self.first_labels = store.first_labels(layout) if settings.imonit else np.zeros((layout.ntgb, 2))
 
-    def fortran_cuts(self, chicut: float) -> Cuts:
-        """For the next loop. The first has no down-weighting."""
-        return Cuts.of(self.settings, max(self.settings.lhuber, 1) if self.state.nloopn else 1, chicut)
+    @property
+    def last(self) -> LoopTotals:
+        assert self.state.last is not None
+        return self.state.last
 
-    def run(self, cuts: Cuts, matrix: Matrix | None, iteration: int, likely_last: bool = False) -> Floats:
-        """The next data loop at the current values. Returns g; the totals become `state.last`.
+    def run(self, cuts: Cuts, matrix: Matrix | None, iteration: int, likely_last: bool = False) -> LoopTotals:
+        """The next data loop at the current values. The totals become `state.last`.
 
         `iteration` is its number in the table if it is the first loop after a solve, else 0.
         """
@@ -90,16 +100,25 @@ class DataLoops:
         self._count_accepted(sums, matrix is not None)
         of_priors = self.priors.add_to_sums(memory.values, totals)
         memory.true_gradient = sums.gradient[self.layout.variable] + of_priors
+        fortran_gradient = sums.fortran_gradient[self.layout.variable] + of_priors
+        memory.gradient = memory.true_gradient if settings.true_minimum else fortran_gradient
+        memory.selection = int(sums.by_file["selection"].sum())
         state.last, state.first = totals, state.first or totals
-        if MOST_REJECTS * totals.nrejec.sum() > state.nrec and settings.method.storage != "none":
-            raise diagnoses.too_many_rejects(settings, state, memory)
+        # On its way, the best estimate need only fear failures that no other values would cure
+        if settings.method.storage != "none" and (not settings.true_minimum or self.has_too_many_rejects(Fate.HUGE)):
+            self.require_records()
         if matrix is not None:
             if settings.ichkpg:
                 diagnoses.check_parameter_groups(matrix, self.report)
-            memory.gross, memory.in_matrix = self.complete(matrix, sums), state.parameters.accepted
-        if settings.true_minimum:
-            return memory.true_gradient
-        return np.asarray(sums.fortran_gradient[self.layout.variable] + of_priors)
+            self.complete(matrix, sums, cuts)
+        return totals
+
+    def has_too_many_rejects(self, classes: int = 4) -> bool:
+        return bool(MOST_REJECTS * self.last.nrejec[:classes].sum() > self.state.nrec)
+
+    def require_records(self) -> None:
+        if self.has_too_many_rejects():
+            raise diagnoses.too_many_rejects(self.settings, self.state, self.memory)
 
     def aside(self, stage: str, cuts: Cuts, matrix: Matrix | None = None, shift: Floats | None = None) -> LoopSums:
         """A loop that is not one of the iteration, at the current values plus `shift`. Its gradient has the priors."""
@@ -117,11 +136,11 @@ class DataLoops:
         sums = self.store.loop(self.layout, request, None, partial(self.report.progress, "counting"))
         self._count_accepted(sums, False)
 
-    def complete(self, matrix: Matrix, sums: LoopSums) -> Floats:
-        """Make the sums of the records the matrix of the fit. Returns its gross diagonal."""
-        squares = sums.squares[self.layout.variable]
+    def complete(self, matrix: Matrix, sums: LoopSums, cuts: Cuts) -> None:
+        """Make the sums of the records the matrix of the fit."""
+        memory, squares = self.memory, sums.squares[self.layout.variable]
         absorbed = np.flatnonzero(
-            (np.abs(matrix.diagonal()) <= ABSORBED * squares) & (squares > 0) & np.isfinite(squares)
+            (np.abs(matrix.diagonal()) <= max(ABSORBED, memory.limit) * squares) & (squares > 0) & np.isfinite(squares)
         )
         if len(absorbed):  # their rows are nothing but rounding
             matrix.clear(absorbed)
@@ -129,9 +148,9 @@ class DataLoops:
             self._name_absorbed(absorbed[self.priors.diagonal[absorbed] == 0])
         self.priors.add_to_matrix(matrix)
         matrix.mirror()
-        # A direction that priors hold is not free, unless they drown in the rounding of the records' part
-        held = np.clip(0.1 * self.priors.diagonal / FREE, 0.05 * squares, squares)
-        return np.asarray(np.where(self.priors.diagonal > 0, held, squares) + self.priors.diagonal)
+        memory.raw_diagonal, memory.matrix_cuts = self.priors.raw_diagonal(squares), cuts
+        memory.matrix_values = self.state.parameters.values.copy()
+        memory.matrix_selection = int(sums.by_file["selection"].sum())
 
     def _name_absorbed(self, indices: Counts) -> None:
         if len(labels := self.layout.labels[self.layout.variable][indices]):
@@ -223,6 +242,8 @@ class DataLoops:
         state, variable = self.state, self.layout.variable
         state.parameters.accepted = (self.entries - sums.unused_entries) * variable
         accepted = state.parameters.accepted[variable]
+        if self.settings.true_minimum:  # which is judged by its last loop alone
+            self.memory.fewest_accepted, state.nalow, state.nxlow, state.ndefec, builds_matrix = accepted, 0, 0, 0, True
         self.memory.fewest_accepted = np.minimum(self.memory.fewest_accepted, accepted)
         low = int((accepted < self.settings.mreqena).sum())
         state.nalow += low

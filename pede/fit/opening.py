@@ -1,52 +1,103 @@
-"""`method auto` opens the chi2 cuts while the values are far off, lest a module lose all its tracks."""
+"""The cuts of the best estimate: a ladder from open ones down to the final ones, and when it must begin higher."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
-from ..store.cuts import Fate
-from ..store.loopsums import Cuts, LoopSums
+import numpy as np
+
+from ..algebra.nullspace import NEGATIVE
+from ..mpdef import Counts, Floats
+from ..mpmod import Settings
+from ..resources import blas_threads
+from ..solvers.protocol import WholeSolver
+from ..store.cuts import Fate, chi2_limit
+from ..store.loopsums import Cuts
 from .loopn import DataLoops
 
-FACTOR = 30.0  # between two trials: 5.5 in the residuals
-WIDEST = FACTOR**9  # residuals of 1e8 σ
-MOST_CUT = 0.2  # of all records: well below the third that ends a fit
-LEAST_KEPT = 0.5  # of the entries of any parameter
-FEW = 8  # lost entries that may be chance
+RUNG = 30.0  # factor on the cuts: 5.5 in the residuals
+WIDEST = RUNG**9  # residuals of 1e8 σ
+MOST_CUT = 0.2  # of all records, on the first rung: well below the third that ends a fit
+FAR_BETTER = 10.0  # in information. With less, the accepted records cannot be so wrong that good ones fail the cut.
+LEAST_PULL = 9.0  # chi2 by which a record must be off to be cut
 
 
-def starves(loops: DataLoops, sums: LoopSums, uncut: LoopSums | None) -> bool:
-    """Whether the cuts take too many of all records, or of those of one parameter. `uncut` shows other losses."""
-    lost = sums.unused_entries - (0 if uncut is None else uncut.unused_entries)
-    usable = loops.entries - (0 if uncut is None else uncut.unused_entries)
-    starved = loops.layout.variable & (lost > (1 - LEAST_KEPT) * usable) & ((lost > FEW) | (lost == usable))
-    return bool(starved.any() or sums.by_file["rejects"][:, Fate.HUGE :].sum() > MOST_CUT * loops.state.nrec)
+def ladder(settings: Settings, factor: float) -> list[Cuts]:
+    """From `factor` times the final cuts. Down-weighting would take what is far off for outliers, so it begins late."""
+    final, second = Cuts.final(settings), max(settings.chirem, 1.0)
+    rungs = [replace(final.opened(factor), local_iterations=1)]
+    while factor > 1:
+        factor = max(factor / RUNG, second if factor > second else 1.0)
+        rungs.append(replace(final.opened(factor), local_iterations=1) if factor > second else final.opened(factor))
+    return rungs if rungs[-1] == final else [*rungs, final]
 
 
-def needed_opening(loops: DataLoops, cuts: Cuts, widest: float = WIDEST) -> float:
-    """The least factor on `cuts` that starves nothing at the current values, or infinity if that exceeds `widest`."""
-    factor, uncut = 1.0, None
-    while factor <= widest:
-        sums = loops.aside("opening the cuts", cuts.opened(factor))
-        if starves(loops, sums, uncut) and uncut is None:
-            uncut = loops.aside("opening the cuts", replace(cuts.opened(1.0), chicut=-1.0))
-        if not starves(loops, sums, uncut):
-            return factor
-        factor *= FACTOR
-    return math.inf
+def cut_share(loops: DataLoops, rejects: Counts) -> float:
+    """Of the records that can still change their fate, unlike those in saved equations."""
+    own = np.array([not file.equations for file in loops.settings.files])
+    return float(rejects[own, Fate.HUGE :].sum() / max(np.diff(loops.first_records, append=loops.state.nrec) @ own, 1))
 
 
-def first_opening(loops: DataLoops, cuts: Cuts) -> float:
-    """Before the first loop. With `chisqcut 0` that has no cut anyway."""
-    factor = needed_opening(loops, cuts) if loops.settings.method.storage == "auto" and cuts.chicut >= 0 else 1.0
-    if 1 < factor < math.inf:
-        loops.report.note(
-            f"The start values are far off, so method auto opens the chi2 cuts by a factor of {factor:.3g}."
-        )
-    return factor if factor < math.inf else 1.0
+def least_factor(loops: DataLoops, factor: float, share: float) -> float:
+    """The first rung from `factor` upwards that cuts no more than this share of the records, at the present values."""
+    while factor < WIDEST:
+        sums = loops.aside("opening the cuts", ladder(loops.settings, factor)[0])
+        if cut_share(loops, sums.by_file["rejects"]) <= share:
+            break
+        factor *= RUNG
+    return factor
 
 
-def next_opening(loops: DataLoops, cuts: Cuts, present: float) -> float:
-    """After a step. It always falls: records that a step has not brought in are bad ones."""
-    return min(needed_opening(loops, cuts, present / FACTOR), max(present / FACTOR, 1.0))
+def first_ladder(loops: DataLoops) -> list[Cuts]:
+    asked = max(loops.settings.chicut, loops.settings.chirem, 1.0)
+    factor = least_factor(loops, asked, MOST_CUT if loops.settings.chicut >= 0 else 0.0)
+    if factor > asked and loops.settings.chicut >= 0:
+        loops.report.note(f"Many records fail the cuts at the start values, so these open by {factor / asked:.3g}.")
+    return ladder(loops.settings, factor)
+
+
+def whole_ladder(loops: DataLoops) -> list[Cuts]:
+    return ladder(loops.settings, least_factor(loops, max(loops.settings.chicut, RUNG), 0.0))
+
+
+def cost(loops: DataLoops) -> float:
+    """By which two sets of values compare: chi2, in which a record beyond the huge cut counts as one at the limit."""
+    last = loops.last
+    if loops.has_too_many_rejects():
+        return math.inf
+    limit = chi2_limit(round(last.ndfsum / max(last.accepted.sum() + last.rejects[:, Fate.LARGE].sum(), 1)))
+    limit *= 1.0 if loops.settings.chirem else max(last.typical_ratio or 1.0, 1.0)
+    return last.fvalue + limit * float(loops.weights @ last.rejects[:, Fate.HUGE])
+
+
+def starves(loops: DataLoops, solver: WholeSolver) -> bool:
+    """Whether all records, with the matrix A, would hold some direction FAR_BETTER than the accepted ones do with C.
+
+    The fall of the uncut g along a step d is A d. So the power method on V (A − C) takes a solve and a data loop for
+    each turn. It starts from the uncut g, to which the records that hold such a direction add at least the chi2
+    dᵀC d = FAR_BETTER · LEAST_PULL. Each turn multiplies that by FAR_BETTER², and what outliers add by far less.
+    """
+    space, uncut = solver.space, Cuts.of(loops.settings, 1, -1.0)
+    if not cut_share(loops, loops.last.rejects) and not loops.settings.lhuber:
+        return False
+    here = loops.aside("testing the cuts", uncut).gradient[loops.layout.variable]
+
+    def fall(step: Floats) -> Floats:
+        there = loops.aside("testing the cuts", uncut, shift=step).gradient[loops.layout.variable]
+        return space.constraints.project_force(here - there)
+
+    pull = space.constraints.project_force(here) / space.raw_diagonal
+    if (free := pull - space.without_free(pull)).any():  # V has no such part, so it is tried by itself
+        free *= max(1.0, float(space.raw_diagonal @ free**2) ** -0.5)
+        if free @ fall(free) > -NEGATIVE * (space.rounding @ free**2):
+            return True
+    force, least = space.right_side(here), FAR_BETTER * LEAST_PULL
+    while True:
+        with blas_threads(solver.answering_threads()):
+            step = space.without_free(solver.respond(force[:, None], 0.1)[:, 0])
+        if not (held := step @ force) > least:
+            return False
+        force, least = space.right_side(fall(step) - force), least * FAR_BETTER**2
+        if step @ force > FAR_BETTER / 2 * held:
+            return True

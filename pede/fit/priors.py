@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.matrix import Matrix
+from ..algebra.nullspace import FREE
 from ..algebra.sparserows import Rows
 from ..mpdef import Floats, single
 from ..mpmod import LoopTotals, Parameters, Settings
+
+LEAST_RAW = 0.05  # see `raw_diagonal`
 
 
 class Priors:
@@ -23,8 +26,11 @@ class Priors:
         presigmas = parameters.presigmas[self.variable]
         default = single(settings.regpre**2) if settings.regpre > 0 else np.inf
         with np.errstate(divide="ignore", over="ignore"):
-            self.presigma_weights = settings.regula / np.where(presigmas > 0, presigmas**2, default)
-        self.damping = self.presigma_weights * (not self.regularised)  # see damping.py
+            weights = settings.regula / np.where(presigmas > 0, presigmas**2, default)
+        # Without `regularisation` they only damp: they add to C, but nothing to chi2 or g. The best estimate has none.
+        self.left_out = weights * (not self.regularised and bool(settings.true_minimum))
+        self.damping = weights * (not self.regularised and not settings.true_minimum)
+        self.presigma_weights = weights if self.regularised else self.damping
         squares = self.weights[self.rows.row_of] * self.rows.factors**2
         self.of_measurements = np.bincount(self.rows.columns, squares, self.rows.width)
         self.diagonal = self.presigma_weights + self.of_measurements
@@ -34,8 +40,15 @@ class Priors:
         return np.asarray(self.presigma_weights @ directions**2 + self.weights @ self.rows.times(directions) ** 2)
 
     def times(self, step: Floats) -> Floats:
-        """Their share of C d."""
-        return self.presigma_weights * step + self.rows.transposed_times(self.weights * self.rows.times(step))
+        """P d, where P is their share of C without the damping."""
+        return self.presigma_weights * self.regularised * step + self.rows.transposed_times(
+            self.weights * self.rows.times(step)
+        )
+
+    def raw_diagonal(self, of_records: Floats) -> Floats:
+        """What a faint prior holds is not free, unless it drowns in the true rounding, which is below FREE's margin."""
+        lowered = np.clip(0.1 * self.diagonal / FREE, LEAST_RAW * of_records, of_records)
+        return np.asarray(np.where(self.diagonal > 0, lowered, of_records) + self.diagonal)
 
     def add_to_sums(self, values: Floats, totals: LoopTotals) -> Floats:
         """F += w r² for each measurement and W p² under regularisation. Returns their share of g: w r a − W p."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..mpdef import Bytes, Counts
-from ..mpmod import Modes, Parameters, Settings, WeakModes
+from ..mpdef import Bytes, Counts, Floats, Indices
+from ..mpmod import Modes, Parameters, Settings, State
 from . import columns
 from .fortran import f, free_double, i
 from .text import encoded, printable
@@ -80,22 +80,32 @@ def eve_file(modes: Modes) -> bytes:
     return encoded(lines)
 
 
-def modes_file(parameters: Parameters, modes: WeakModes) -> bytes:
-    """Each constraint keeps the shift along one mode at 0. Its sum counts that shift in σ."""
-    lines = ["! The weakest modes, as constraints that hold them at the start values (format 1)"]
+def modes_file(state: State) -> bytes:
+    """Each constraint keeps the shift along one direction at 0. Its sum counts that shift: for a weak mode in σ."""
+    parameters, modes, free, gauge = state.parameters, state.weak_modes, state.free_directions, state.gauge
+    assert modes is not None
+    lines = [
+        "! The free directions and the weakest modes, as constraints that hold them at the start values (format 2)"
+    ]
+
+    def add(heading: str, value: float, *columns: Floats | Indices) -> None:
+        lines.extend([f"! {heading}", f"Constraint {float(value)!r}"])
+        lines.extend(map("{:10d} {!r:>24} ! {:13.6e}".format, *(column.tolist() for column in columns)))
+
+    if free is not None and gauge is not None:
+        for number, own in enumerate(map(slice, free.starts[:-1], free.starts[1:])):
+            heading = f"Free direction {number + 1}. Columns: label, factor, component"
+            add(heading, gauge.values[number], free.labels[own], gauge.factors[own], free.factors[own])
     for number, (strength, significance, vector, factors) in enumerate(
         zip(modes.strengths, modes.significances, modes.vectors, modes._factors, strict=True), 1
     ):
-        own = factors != 0
-        lines += [
-            f"! Mode {number}: strength {strength:.6e}, significance {significance:.3f}. Columns: label, factor, "
-            "shift for one sigma",
-            f"Constraint {float(factors @ parameters.start)!r}",
-            *map(
-                "{:10d} {!r:>24} ! {:13.6e}".format,
-                parameters.labels[own].tolist(),
-                factors[own].tolist(),
-                vector[own].tolist(),
-            ),
-        ]
+        heading = f"Mode {number}: strength {strength:.6e}, significance {significance:.3f}. Columns: label, factor, "
+        used = factors != 0
+        add(
+            heading + "shift for one sigma",
+            factors @ parameters.start,
+            parameters.labels[used],
+            factors[used],
+            vector[used],
+        )
     return encoded(lines)

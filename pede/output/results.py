@@ -47,7 +47,7 @@ def result_files(settings: Settings, state: State) -> dict[str, bytes]:
     if state.modes is not None:
         files[EVE] = eve_file(state.modes)
     if state.weak_modes is not None:
-        files[MODES] = modes_file(state.parameters, state.weak_modes)
+        files[MODES] = modes_file(state)
     if settings.write_json:
         from .jsonfile import json_file
 

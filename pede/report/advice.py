@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fit.closing import FAR
+from ..fit.distance import FAR
 from ..mpdef import Code
 from ..mpmod import METHODS
 from ..wording import counted, first_few
@@ -24,7 +24,7 @@ from .resfile import Listing
 from .run import Run
 
 VERY_FAR = 3.0  # σ from the true minimum: more than the statistical error could excuse
-# How the warnings of fit/closing.py begin
+# How the warnings of fit/defects.py and fit/closing.py begin
 NEARLY_FREE = "The data hardly determine"
 OFF_THE_MINIMUM = r"method \S+ has not converged|The fit stopped short|The values are not at the true minimum"
 OUR_KEYWORDS = re.compile(r"`(?:trueminimum|method auto|weakmodes)`")

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..fit.closing import INFLATED, NEARLY_FREE
+from ..fit.defects import INFLATED, NEARLY_FREE
 from ..mpdef import Counts, Floats
 from ..output.folder import MODES
 from ..wording import counted

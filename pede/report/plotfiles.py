@@ -106,7 +106,8 @@ def read_weak_modes(path: Path) -> list[WeakMode]:
     with opened(path) as file:
         # Comments and `Constraint` lines alternate with the rows of a mode
         blocks = (list(lines) for _, lines in groupby(file, key=lambda line: line[0] in b"!C"))
-        for head, rows in islice(zip(blocks, blocks, strict=False), MODES_SHOWN):
+        weak = (pair for pair in zip(blocks, blocks, strict=False) if b"! Free direction" not in b"".join(pair[0]))
+        for head, rows in islice(weak, MODES_SHOWN):
             heading = WEAK_MODE.search(b"".join(head))
             if not heading or not rows[0].strip():
                 raise ValueError

@@ -8,7 +8,7 @@ from collections import deque
 
 from ..algebra.quasinewton import two_loops
 from ..mpdef import Floats
-from .protocol import Problem, Solver, Step
+from .protocol import Solver, Step
 
 
 def left_to_gain(decreases: list[float]) -> float:
@@ -29,34 +29,30 @@ class Approximate(Solver):
 
     memory = 0
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def release(self) -> None:
         self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=self.memory)
         self.scale = 1.0
         self.last: tuple[Floats, Floats, float] | None = None  # values, gradient and cut of the latest solve
-        self.decreases: list[float] = []
 
     @abstractmethod
     def approximate_step(self, gradient: Floats) -> Floats:
         """H g for the part of the matrix that the method keeps."""
 
-    def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
+    def _step(self, gradient: Floats, values: Floats, cut: float, ungained: float) -> Step:
         constraints = self.problem.constraints
-        gradient = constraints.project_force(gradient)
-        self._learn(values, gradient)
+        self._learn(values, gradient, cut)
         step = two_loops(self.pairs, gradient, lambda rest: self.scale * self.initial_step(rest))
-        self.decreases.append(float(step @ gradient))
-        return Step(constraints.shortest_step(discrepancy) + step)
+        return Step(constraints.shortest_step(constraints.discrepancy(values)) + step)
 
-    def _learn(self, values: Floats, gradient: Floats) -> None:
+    def _learn(self, values: Floats, gradient: Floats, cut: float) -> None:
         # Another cut selects other records, and their gradients say nothing about the curvature
-        if self.last and self.last[2] == self.chicut:
+        if self.last and self.last[2] == cut:
             step, change = self.problem.constraints.project(values - self.last[0]), self.last[1] - gradient
             curvature, expected = float(step @ change), float(change @ self.initial_step(change))
             if curvature > 0 and expected > 0:
                 self.pairs.append((step, change))
                 self.scale = min(max(curvature / expected, 0.01), 1.0)
-        self.last = values.copy(), gradient, self.chicut
+        self.last = values.copy(), gradient, cut
 
     def initial_step(self, gradient: Floats) -> Floats:
-        return self.problem.constraints.project(self.approximate_step(gradient))
+        return self.space.project(self.approximate_step(gradient))

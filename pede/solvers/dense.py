@@ -1,109 +1,146 @@
-"""What the dense direct methods share: they solve block by block, and name what is wrong with a matrix."""
+"""The dense direct methods.
+
+On the constraints B d = e, the matrix C + BᵀB has the same minimum as C. But it is singular only along free directions,
+so Cholesky's method nearly always serves. Otherwise the pivoting elimination of SQMINL gives the inverse, and the rows
+that it leaves over are boosted. They are those that the Fortran pins.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..algebra.cholesky import Progress
-from ..algebra.matrix import TILE, DenseMatrix, Matrix, Triangle
+from ..algebra.avprod import Panels
+from ..algebra.blas import pieces, product
+from ..algebra.border import border_bytes
+from ..algebra.cholesky import Cholesky
+from ..algebra.matrix import TILE, DenseMatrix, Matrix, Triangle, own_rows
+from ..algebra.nullspace import NEGATIVE
 from ..algebra.sparserows import Rows
-from ..mpdef import Floats, Indices
+from ..events import Progress, silent
+from ..minres import Stop
+from ..mpdef import Code, Floats, Indices, PedeError
+from ..mpnum import SQMINL_LIMIT, sweep
 from ..wording import counted, first_few
-from .denseblock import DenseBlock
-from .modes import DIRECTIONS_SHOWN, report_free_directions
-from .protocol import FREE, Problem, Step, WholeSolver
+from .direct import DirectSolver
+from .protocol import Problem, Step
 
 
-@dataclass
-class Part:
-    """A factorised block, and its place in the problem."""
+def add_squares(triangle: Triangle, rows: Rows) -> None:
+    """K += BᵀB"""
+    by_column = rows.transposed()
+    for panel in triangle.panels:
+        own = own_rows(panel)
+        touching = rows.take(by_column.take(np.arange(own.start, own.stop)).used_columns())
+        columns = touching.used_columns()
+        columns = columns[columns < own.stop]
+        dense, inside = touching.restricted(columns).to_dense(np.arange(len(columns))), columns >= own.start
+        panel[np.ix_(columns[inside] - own.start, columns)] += product(dense[:, inside].T, dense)
 
-    parameters: slice
-    constraints: slice
-    block: DenseBlock
+
+class DenseFactor:
+    """In the storage of K."""
+
+    def __init__(self, triangle: Triangle, raw_diagonal: Floats, limit: float, progress: Progress) -> None:
+        self.triangle, self.batch, self.elements = triangle, len(triangle.panels[0]), triangle.size**2
+        panels, sizes = triangle.panels, np.abs(triangle.diagonal())
+        rounding, pivots = limit * np.maximum(raw_diagonal, sizes), np.ones(triangle.size)
+        self.cholesky = cholesky = Cholesky(panels)
+        # No strength is below limit / Σ (K⁻¹)ᵢᵢ roundingᵢ
+        self.is_regular = cholesky.factor(rounding, progress) and bool(
+            (len(panels) > 1 and 100 * cholesky.rough_diagonal() @ rounding < 1)
+            or cholesky.diagonal(silent) @ rounding < 1
+        )
+        if not self.is_regular:
+            cholesky.restore()
+            pivots = sweep(
+                panels, SQMINL_LIMIT * sizes, -NEGATIVE * rounding, lambda done: progress(done, triangle.size)
+            )
+            triangle.add_to_diagonal(raw_diagonal * (pivots == 0))
+            sweep(panels, np.where(pivots == 0, 0.0, np.inf), np.zeros(triangle.size))  # which leaves −K⁻¹
+            triangle.mirror()
+        self.boosted, self.negative = np.flatnonzero(pivots == 0), np.flatnonzero(pivots < 0)
+        self.boosts = raw_diagonal[self.boosted]
+
+    def solve(self, columns: Floats) -> Floats:
+        if not self.is_regular:
+            return -self.triangle.times(columns)
+        rows = np.array(columns.T, order="C")
+        for part in pieces(len(rows), self.batch):
+            self.cholesky.multiply(rows[part])
+        return np.ascontiguousarray(rows.T)
+
+    def inverse_diagonal(self, progress: Progress) -> Floats:
+        return self.cholesky.diagonal(progress) if self.is_regular else -self.triangle.diagonal()
 
 
-class DenseSolver(WholeSolver):
-    directions_wanted = DIRECTIONS_SHOWN  # of the free ones
+class DenseSolver(DirectSolver):
+    @classmethod
+    def extra_bytes(cls, problem: Problem, elements: int) -> int:
+        size, count = len(problem.labels), len(problem.constraints)
+        block = min(size, int((2 * elements) ** 0.5))  # no block is larger
+        inverse_tiles, work = TILE * size, 5 * TILE * block + 14 * len(problem.constraints.rows.columns)
+        return 8 * (inverse_tiles + work) + border_bytes(min(count, block), block, block**2) * max(count // block, 1)
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.parts: list[Part] = []
-        self.free = 0  # directions
+    def _factors(self, matrix: Matrix) -> Iterator[tuple[slice, DenseFactor]]:
+        assert isinstance(matrix, DenseMatrix)
+        raw_diagonal, scales = self.space.raw_diagonal, self.weights() ** -0.5
+        matrix.data[matrix.diagonal_places()[self.space.idle]] = raw_diagonal[self.space.idle]
+        for triangle in matrix.blocks:
+            own = slice(triangle.start, triangle.start + triangle.size)
+            rows = self._constraints_on(own)[1]
+            add_squares(triangle, rows.scaled(1 / rows.scaled(by_column=scales[own]).lengths()))
+            yield own, DenseFactor(triangle, raw_diagonal[own], self.space.limit, self._progress("factorization", own))
+
+    def _indefinite(self, labels: Indices) -> None:
+        self.faults.append(
+            f"The matrix is not positive definite: {counted(len(labels), 'negative pivot')}, at the labels "
+            f"{first_few(labels, shown=20)}. Rounding does this to parameters that the local fits "
+            "absorb or that the data hardly determine. Fix them, or add a constraint or a presigma."
+        )
+
+
+class Decomposition(DenseSolver):
+    """The step alone, for half the work of inversion."""
+
+    defect_ends_run = True
+
+
+class Inversion(Decomposition):
+    def gives_errors(self) -> bool:
+        return True
+
+
+class Lapack(DenseSolver):
+    def gives_errors(self) -> bool:
+        return bool(self.problem.settings.ilperr) or super().gives_errors()
+
+    def _indefinite(self, labels: Indices) -> None:
+        super()._indefinite(labels)
+        raise PedeError(Code.FACTORIZATION_FAILED, self.faults[-1])
+
+
+class SmallMinres(DenseSolver):
+    """With the factor of the whole matrix for a preconditioner, MINRES is done after one step."""
+
+    pins = False
 
     @classmethod
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
-        size, constraints = len(problem.labels), problem.constraints
-        block = min(size, int((2 * elements) ** 0.5))  # no block is larger
-        bundles = np.array([bundle.stop - bundle.start for bundle in constraints.bundles], np.int64)
-        largest, in_block = int(bundles.max(initial=0)), min(len(constraints), block)
-        inverse_tiles, basis = TILE * (size + len(constraints)), largest * (size + len(constraints))
-        response_and_schur = len(constraints) * (block + in_block // 2 + TILE)
-        work = max(3 * largest, 4 * TILE) * block + 6 * len(constraints.rows.columns)  # for a QR, or a few panels
-        return 8 * (inverse_tiles + basis + response_and_schur + work)
+        return 8 * len(problem.labels) ** 2 + super().extra_bytes(problem, len(problem.labels) ** 2)
 
-    def _factor(self, matrix: Matrix) -> None:
-        assert isinstance(matrix, DenseMatrix)
-        self.parts = [self._factorised(triangle) for triangle in matrix.blocks]
-        self.free = free = sum(part.block.inverse.defect for part in self.parts)
-        negative = np.concatenate([self.problem.labels[p.parameters][p.block.inverse.negative] for p in self.parts])
-        self.rank_defect = free + len(negative)
-        report_free_directions(self.problem, self._free_directions(), free)
-        if len(negative):
-            self.indefinite(
-                f"The matrix is not positive definite: {counted(len(negative), 'negative pivot')}, at the labels "
-                f"{first_few(negative, shown=20)}. Rounding does this to parameters that the local fits "
-                "absorb or that the data hardly determine. Fix them, or add a constraint or a presigma."
-            )
+    def _factors(self, matrix: Matrix) -> Iterator[tuple[slice, DenseFactor]]:
+        from ..algebra.embedding import add_matrix
 
-    def indefinite(self, message: str) -> None:
-        self.problem.report.warn(message)
+        dense = DenseMatrix(np.array([0, matrix.size]))
+        add_matrix(dense, Panels(matrix), np.arange(matrix.size, dtype=np.int32), 1.0)
+        dense.mirror()
+        return super()._factors(dense)
 
-    def release(self) -> None:
-        self.parts = []
+    def _indefinite(self, labels: Indices) -> None:
+        """MINRES takes the matrix as it is."""
 
-    def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
-        steps = [part.block.solve(gradient[part.parameters], discrepancy[part.constraints]) for part in self.parts]
-        return Step(np.concatenate(steps))
-
-    def responses(self, forces: Floats, slack: float = 0.0) -> Floats:
-        return np.vstack([part.block.times_v(forces[part.parameters].T).T for part in self.parts])
-
-    def finish(self) -> Floats | None:
-        return self.variances() if self.gives_errors() else None
-
-    def variances(self) -> Floats:
-        return np.concatenate([p.block.variances(self._progress("errors", p.parameters.start)) for p in self.parts])
-
-    def covariance(self, indices: Indices) -> Floats:
-        covariance = np.zeros((len(indices), len(indices)))
-        for part in self.parts:
-            inside = np.flatnonzero((indices >= part.parameters.start) & (indices < part.parameters.stop))
-            if len(inside):
-                covariance[np.ix_(inside, inside)] = part.block.covariance(indices[inside] - part.parameters.start)
-        return (covariance + covariance.T) / 2
-
-    def _factorised(self, triangle: Triangle) -> Part:
-        constraints, start, end = self.problem.constraints, triangle.start, triangle.start + triangle.size
-        firsts = constraints.rows.spans()[0]  # groups are sorted, so the rows of a block follow each other
-        low, high = int(np.count_nonzero(firsts < start)), int(np.count_nonzero(firsts < end))
-        rows = constraints.rows.take(np.arange(low, high))
-        shifted = Rows(rows.starts, rows.columns - start, rows.factors, triangle.size)
-        runs = [(max(bundle.start, low), min(bundle.stop, high)) for bundle in constraints.bundles]
-        bundles = [slice(first - low, stop - low) for first, stop in runs if first < stop]
-        weights, rounding = self.weights()[start:end], FREE * self.gross[start:end]
-        progress = self._progress("factorization", start)
-        block = DenseBlock(triangle, shifted, bundles, weights, rounding, self.directions_wanted, progress)
-        return Part(slice(start, end), slice(low, high), block)
-
-    def _free_directions(self) -> Floats:
-        found = [(part.parameters, vector) for part in self.parts for vector in part.block.inverse.directions]
-        directions = np.zeros((min(len(found), DIRECTIONS_SHOWN), len(self.problem.labels)))
-        for direction, (parameters, vector) in zip(directions, found, strict=False):
-            direction[parameters] = vector
-        return directions
-
-    def _progress(self, stage: str, start: int) -> Progress:
-        return lambda done: self.problem.report.progress(stage, start + done, len(self.problem.labels))
+    def _step(self, gradient: Floats, values: Floats, cut: float, ungained: float) -> Step:
+        step = super()._step(gradient, values, cut, ungained).correction
+        return Step(step, 1, Stop.SOLVED.value) if step.any() else Step(step, 0, Stop.ZERO.value)

@@ -2,28 +2,24 @@
 
 A mode u with eigenvalue λ has the error 1/√λ, so a shift x has the significance |uᵀx|√λ along it. The step
 comes from the factorisation of the other dense methods, which unlike the eigenvalues does not lose digits
-to the units of the parameters. The free directions of that factorisation, and suppressed modes, are then projected
-out of it.
+to the units of the parameters. Suppressed modes are then projected out of it.
 """
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.blas import pieces, product
-from ..algebra.inverse import unit_rows
 from ..algebra.matrix import DenseMatrix, Matrix
-from ..algebra.subspace import Span, normalising
+from ..algebra.nullspace import DETERMINED
+from ..algebra.subspace import Span
 from ..mpdef import Floats, Indices
 from ..mpmod import Modes
 from ..mpqldec import Elimination
 from ..resources import blas_threads
 from ..wording import counted
 from .dense import DenseSolver
-from .denseblock import DETERMINED
 from .protocol import Problem, Step
 
 SMALL = 1000  # up to this size NumPy is done before SciPy, which needs less memory, has loaded
@@ -69,16 +65,10 @@ def lists_multipliers(problem: Problem) -> bool:
 
 class Diagonalization(DenseSolver):
     in_blocks = False
-    directions_wanted = sys.maxsize
+    pins = False
     own_settings = frozenset({"min_significance"})
     spectrum: Spectrum  # of ZᵀC Z, with its vectors over the parameters
     bordered: Spectrum | None  # of [[C, Aᵀ], [A, 0]], only to be listed
-    directions: Floats  # N, the free ones as rows
-    whitener: Floats  # T, for which the rows of TᵀN are orthonormal
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.release()
 
     @classmethod
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
@@ -92,7 +82,6 @@ class Diagonalization(DenseSolver):
         super().release()
         self.spectrum, self.bordered = Spectrum(np.zeros(0), np.zeros((0, 0))), None
         self.modes: Modes | None = None
-        self.suppressed = np.zeros(0, bool)
 
     def _factor(self, matrix: Matrix) -> None:
         assert isinstance(matrix, DenseMatrix)
@@ -112,27 +101,25 @@ class Diagonalization(DenseSolver):
         else:
             self.spectrum = Spectrum.of(triangle.to_array(), threads)
         super()._factor(matrix)
-        self.directions = free = self.parts[0].block.inverse.directions
-        self.whitener = normalising(product(free, free.T), 1e-14)
         self.suppressed = np.zeros(len(self.spectrum.values), bool)
 
-    def _across(self, steps: Floats) -> Floats:
-        """Without their parts along free directions. Only multiples of N are taken, which change no chi2."""
-        return np.asarray(steps - self.directions.T @ (self.whitener @ (self.whitener.T @ (self.directions @ steps))))
+    def step(self, gradient: Floats, values: Floats, cut: float = 0.0, ungained: float = 0.0) -> Step:
+        self.gradient = gradient  # with the forces of the constraints, for the listing
+        return super().step(gradient, values, cut, ungained)
 
-    def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
-        step = self._across(super().solve(gradient, discrepancy, values).correction)
+    def _step(self, gradient: Floats, values: Floats, cut: float, ungained: float) -> Step:
+        step = super()._step(gradient, values, cut, ungained).correction
         spectrum = self.spectrum
         parameters, least = self.problem.report.state.parameters, self.problem.settings.min_significance
-        free = np.arange(len(spectrum.values)) < self.rank_defect
+        free = np.arange(len(spectrum.values)) < len(self.space)
         # Judge the whole shift from the start values: a mode that has been fitted has no further step
         shifted, along = spectrum.vectors @ (values - parameters.start[parameters.variable]), spectrum.vectors @ step
         significances = np.where(free, 0.0, np.abs(shifted + along) * spectrum.roots())
         taken = 2 * np.abs(shifted) * spectrum.roots() >= least  # by an earlier step; a near miss now does not undo it
         self.suppressed = (significances < least) & ~taken & ~free
         if self.modes is None:
-            missing = self.problem.constraints.given.times(self.problem.constraints.shortest_step(discrepancy))
-            self.modes = self._listing(significances, np.concatenate([gradient, missing]))
+            missing = self.problem.constraints.given.times(self.problem.constraints.feasible(values) - values)
+            self.modes = self._listing(significances, np.concatenate([self.gradient, missing]))
         return Step(step - np.where(self.suppressed, along, 0.0) @ spectrum.vectors)
 
     def _listing(self, significances: Floats, right_side: Floats) -> Modes:
@@ -147,44 +134,25 @@ class Diagonalization(DenseSolver):
     def gives_errors(self) -> bool:
         return True
 
-    def finish(self) -> Floats:
-        report, vectors = self.problem.report, self.spectrum.vectors
+    def finish(self) -> None:
+        report = self.problem.report
         report.state.modes = self.modes
         if suppressed := np.count_nonzero(self.suppressed):
             report.note(
                 f"`suppressmodes` left out {counted(int(suppressed), 'mode')} of {len(self.suppressed)}, with a "
                 f"significance below {self.problem.settings.min_significance:g}. The errors do not include them."
             )
-            return np.asarray(np.einsum("i,ij,ij->j", self._mode_variances(), vectors, vectors))
-        if not len(self.directions):
-            return self.variances()
-        size = len(self.diagonal)
-        units = (unit_rows(np.arange(size)[part], size).T for part in pieces(size, size // 64 + 1))
-        return np.concatenate([np.einsum("ij,ij->j", each, self.responses(each)) for each in units])
 
-    def covariance(self, indices: Indices) -> Floats:
-        if self.suppressed.any():
-            columns = self.spectrum.vectors[:, indices]
-            return np.asarray(columns.T * self._mode_variances() @ columns)
-        if not len(self.directions):
-            return super().covariance(indices)
-        block = self.responses(unit_rows(indices, len(self.diagonal)).T)[indices]
-        return np.asarray((block + block.T) / 2)
+    def variances(self) -> Floats:
+        """With suppressed modes, each is left to a solve."""
+        return np.full(len(self.diagonal), np.nan) if self.suppressed.any() else super().variances()
 
-    def responses(self, forces: Floats, slack: float = 0.0) -> Floats:
-        """Without the free and the suppressed modes, as the step is."""
+    def respond(self, forces: Floats, ungained: float = 0.0) -> Floats:
         modes = self.spectrum.vectors[self.suppressed]
-        steps = super().responses(self._across(forces - modes.T @ (modes @ forces)))
-        return self._across(steps - modes.T @ (modes @ steps))
+        steps = super().respond(forces - modes.T @ (modes @ forces))
+        return np.asarray(steps - modes.T @ (modes @ steps))
 
     def improve(self, forces: Floats) -> Span:
         """Suppressed modes are weak modes all the same."""
-        forces = self.problem.constraints.project_force(forces)
-        return Span(super().responses(forces), forces)
-
-    def _mode_variances(self) -> Floats:
-        """V = Σ u uᵀ/λ over the modes that are kept."""
-        values = self.spectrum.values
-        return 1 / np.where(
-            self.suppressed | (np.arange(len(values)) < self.rank_defect) | (values == 0), np.inf, values
-        )
+        forces = self.space.right_side(forces)
+        return Span(self.space.without_free(super().respond(forces)), forces)

@@ -1,4 +1,4 @@
-"""HIP: each module moves as if all others stood still, but within the constraints."""
+"""HIP and lbfgs: each module moves as if all others stood still, but within the constraints."""
 
 from __future__ import annotations
 
@@ -6,11 +6,9 @@ import numpy as np
 
 from ..algebra.avprod import Panels
 from ..algebra.matrix import Matrix
-from ..algebra.sparserows import Rows
 from ..mpdef import Floats
 from .approximate import Approximate
 from .clusters import packed
-from .modes import report_free_rows
 from .preconditioner import Preconditioner, preconditioner_bytes
 from .protocol import Problem
 
@@ -18,7 +16,7 @@ PACK = 48  # parameters whose blocks are factorised in one call
 
 
 class Hip(Approximate):
-    preconditioner: Preconditioner | None = None
+    preconditioner: Preconditioner | None
 
     @classmethod
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
@@ -30,12 +28,17 @@ class Hip(Approximate):
         sizes = np.diff(panels.pattern.modules)
         clusters = packed(sizes, np.zeros(len(sizes), np.int64), PACK)
         self.preconditioner = Preconditioner(self, panels, clusters).finish()
-        self.rank_defect = sum(map(len, self.preconditioner.free))
-        report_free_rows(self.problem, Rows.stacked(self.preconditioner.free, matrix.size))
 
     def release(self) -> None:
+        super().release()
         self.preconditioner = None
 
     def approximate_step(self, gradient: Floats) -> Floats:
         assert self.preconditioner is not None
         return self.preconditioner(gradient)
+
+
+class Lbfgs(Hip):
+    """The step of HIP, corrected by the curvature that the latest steps have shown."""
+
+    memory = 20

@@ -12,7 +12,7 @@ whole detector, which no cluster sees. With G = A Wᵀ, the operator
 
 is the covariance of that approximation under the constraints A. Each block has a small multiple of AᵀA
 added. That changes nothing for steps with A d = 0, and leaves a block singular only along a direction
-that is truly free. Beyond one cluster W is stored in single precision, which costs no accuracy: any W will do.
+that is truly free. W is stored in single precision, which costs no accuracy: any W will do.
 """
 
 from __future__ import annotations
@@ -27,17 +27,17 @@ from ..algebra.avprod import Panels
 from ..algebra.blas import in_threads, pieces, product
 from ..algebra.blocks import Blocks
 from ..algebra.constraints import by_row
-from ..algebra.inverse import Piece, Root, inverse_root, strips
+from ..algebra.inverse import Piece, Root, signed_root, strips
 from ..algebra.noise import gaussian
+from ..algebra.nullspace import FREE
 from ..algebra.sparserows import Rows
 from ..mpdalc import expand, offsets
 from ..mpdef import Counts, Floats, Indices
-from ..mpnum import SQMINL_LIMIT
+from . import EXACT_SIZE
 from .clusters import CouplingGraph, families, members_of
 from .coupling import MODES, coarse_matrix, dense_columns, diagonal_block
-from .protocol import FREE, Solver
+from .protocol import Solver
 
-EXACT_SIZE = 2500  # parameters that are cheaper to factorise than to iterate on
 CLUSTER_SIZE = 300
 PENALTY = 1e-3  # weight of a constraint of unit length
 THREAD_SHARE = 5_000_000  # elements of the matrix: about 2 ms of a product
@@ -59,32 +59,21 @@ def team_size(solver: Solver, matrix: Panels) -> int:
     return min(solver.problem.threads, max(matrix.pattern.elements() // THREAD_SHARE, 8))
 
 
-def root_of(block: Floats, floor: float, rounding: Floats) -> Root:
-    """A pivot must exceed the share `floor` of its diagonal. An indefinite block is taken with |eigenvalues|."""
-    sizes = np.where(block.diagonal() != 0, np.abs(block.diagonal()), 1.0)
-    root = inverse_root(block, floor * sizes, rounding)
-    if root.excess.max(initial=0) <= 100:
-        return root
-    scales = sizes**-0.5
-    values, vectors = np.linalg.eigh(block * scales * scales[:, None])
-    free = np.abs(values) <= floor
-    factor = (vectors / np.sqrt(np.where(free, np.inf, np.abs(values)))).T * scales
-    return Root(np.ascontiguousarray(factor), root.left_over[:0], vectors.T[free] * scales, root.excess[:0])
-
-
 class Preconditioner:
     """Clusters alone; `add_coarse_level` extends it. It is ready after `finish`, and takes vectors or columns."""
 
     def __init__(self, solver: Solver, matrix: Panels, clusters: Counts) -> None:
         problem = solver.problem
         self.matrix, self.scales, self.threads = matrix, solver.weights() ** -0.5, team_size(solver, matrix)
-        self.size, self.count, self.exact = matrix.size, len(problem.constraints), not clusters.any()
+        self.size, self.count, self.space = matrix.size, len(problem.constraints), solver.space
         self.clusters = clusters  # of each module
-        self.rounding = FREE * solver.gross * self.scales**2 * (solver.diagonal != 0)
+        self.rounding = solver.space.rounding * self.scales**2 * (solver.diagonal != 0)
         self.rows = unit_constraints(problem.constraints.rows, self.scales)
         self.columns = self.rows.transposed()
         self.free: list[Rows] = []  # the free directions that the blocks show
-        self.left_out = np.zeros(self.size, bool)  # one parameter for each free direction within a cluster
+        self.idle = np.zeros(self.size, bool)
+        self.idle[solver.space.idle] = True
+        self.left_out = self.idle.copy()  # and one parameter for each free direction within a cluster
         self.fine = Blocks(self._cluster_strips(clusters), (self.size, self.size), self.threads, self.scales)
         self.basis = Blocks([], (0, self.size), 1)  # Zᵀ
         self.coarse = Blocks([], (0, 0), 1)  # L
@@ -121,12 +110,13 @@ class Preconditioner:
         self.on_modes = on_modes = self._constraints_on_modes()
         for part in pieces(len(gram), 256):  # in strips, for want of room for a second matrix
             gram[part] += product(PENALTY * on_modes[:, part].T, on_modes)
-        root = root_of(gram, FREE, np.concatenate([self.rounding[indices] @ block**2 for indices, block in modes]))
+        root = signed_root(gram, FREE, np.concatenate([self.rounding[indices] @ block**2 for indices, block in modes]))
         self._keep_free(self.basis.transposed_times(root.directions.T).T / self.scales, np.arange(self.size))
         self.coarse = Blocks(strips(root.factor, numbers, numbers, np.float32), gram.shape, self.threads)
 
     def finish(self) -> Preconditioner:
-        """Form G and factorise G Gᵀ."""
+        """Hand over the free directions, form G and factorise G Gᵀ."""
+        self.space.add(self.free)
         if self.count:
             numbers, on_modes = np.arange(self.count), self.on_modes
             coarse = [
@@ -139,7 +129,7 @@ class Preconditioner:
             gram = np.zeros((self.count, self.count))
             for rows, _, block in self.border[0].pieces + self.border[1].pieces:
                 gram[np.ix_(rows, rows) if len(rows) < self.count else ...] += product(block, block.T)
-            root = root_of(gram, 1e-14, np.zeros(self.count))
+            root = signed_root(gram, 1e-14, np.zeros(self.count))
             self.border_root = Blocks(strips(root.factor, numbers, numbers, np.float64), gram.shape, self.threads)
         return self
 
@@ -167,8 +157,9 @@ class Preconditioner:
         block *= self.scales[indices]
         block *= self.scales[indices, None]
         block += product(PENALTY * factors.T, factors)
-        root = root_of(block, SQMINL_LIMIT if self.exact else FREE, self.rounding[indices])
-        parts = list(strips(root.factor, indices, indices, np.float64 if self.exact else np.float32))
+        block[np.diag_indices(len(block))] += self.idle[indices]
+        root = signed_root(block, FREE, self.rounding[indices])
+        parts = list(strips(root.factor, indices, indices, np.float32))
         return indices, replace(root, factor=np.zeros((0, 0))), parts
 
     def _keep_free(self, directions: Floats, indices: Counts) -> None:
@@ -232,10 +223,7 @@ def unit_constraints(rows: Rows, scales: Floats) -> Rows:
     return scaled.scaled(1 / scaled.lengths())
 
 
-def best_preconditioner(solver: Solver, matrix: Panels) -> Preconditioner:
-    """One exact cluster for a small matrix, else two levels."""
-    if matrix.size <= EXACT_SIZE:
-        return Preconditioner(solver, matrix, np.zeros(len(matrix.pattern.modules) - 1, np.int64)).finish()
+def two_levels(solver: Solver, matrix: Panels) -> Preconditioner:
     hubs = max(coarse_size(matrix.size) // 12, 200)
     couplings = CouplingGraph(matrix, solver.weights() ** -0.5, hubs, solver.problem.threads)
     preconditioner = Preconditioner(solver, matrix, couplings.clusters(CLUSTER_SIZE))
@@ -246,11 +234,8 @@ def best_preconditioner(solver: Solver, matrix: Panels) -> Preconditioner:
 class Scaling:
     """In the place of a preconditioner, for `bandwidth -1`: it only removes the units."""
 
-    exact = False
-
     def __init__(self, solver: Solver) -> None:
         self.weights = solver.problem.constraints.weights
-        self.free: list[Rows] = []
 
     def __call__(self, residual: Floats) -> Floats:
         return np.divide(residual, by_row(self.weights, residual), order="C")

@@ -20,35 +20,36 @@ from ..algebra.blas import in_threads, pieces
 from ..algebra.blockcg import BlockCG
 from ..algebra.blocks import combined, overlaps
 from ..algebra.noise import gaussian
+from ..algebra.nullspace import NEGATIVE, is_free, with_own_parameters
 from ..algebra.sizes import SIDES
-from ..algebra.sparserows import Rows
-from ..algebra.subspace import Span, normalising
-from ..mpdef import Floats
-from .protocol import FREE
+from ..algebra.subspace import Span
 from .system import System
 
 FOUND = 0.6  # the parts of 8 random answers along a given direction have a shorter length once in 30,000 times
-SUSPECTS = 2 * SIDES
-SUSPECT = 1e-3  # a strength above which nobody needs help in finding a mode
+WEAK_KEPT = 2 * SIDES  # directions
+PLAIN_TO_FIND = 1e-3  # a strength above which nobody needs help in finding a mode
 LIFTED = 40  # Ritz vectors; on the tracker benchmark 32 save half the steps, and 96 hardly more
 KEPT_STEPS, KEPT_BYTES = 120, 200 << 20  # from which they are made
 
 
 @dataclass
-class Findings:
-    suspects: Span  # the weakest directions that were met
+class Probed:
+    weak: Span  # the weakest directions that were met
     lowest: float | None  # the smallest eigenvalue of the preconditioned matrix; None if the test did not end
     steps: int
     lifted: float = 0.0  # the smallest Ritz value that is left after lifting: a guess, not a bound
 
 
-def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> Findings:
-    """Free directions are added to those that `system` holds."""
-    gross, steps, suspects = system.gross, 0, Span.empty(len(system.gross))
-    threads, weights = system.threads, np.repeat(gross[:, None], SIDES, axis=1)
+def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> Probed:
+    """Free directions are added to the null space."""
+    space, raw_diagonal, steps = system.space, system.space.raw_diagonal, 0
+    threads, weights = system.threads, np.repeat(raw_diagonal[:, None], SIDES, axis=1)
     roots = np.sqrt(weights)
     while True:
-        answers = system.project(gaussian((len(gross), SIDES), len(system.free)) / roots)
+        answers, weak = (
+            space.project(gaussian((len(raw_diagonal), SIDES), len(space)) / roots, threads),
+            Span.empty(len(raw_diagonal)),
+        )
         solve = BlockCG(system.times, system.precondition, system.times(answers), threads)
         directions: list[NDArray[np.float32]] = []
         while True:
@@ -56,25 +57,24 @@ def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> F
             squares, mixing = np.linalg.eigh(overlaps(missing.vectors, weights * missing.vectors, threads))
             if not squares[-1] > FOUND**2:
                 lowest = solve.lowest() if solve.steps else 1.0
-                return Findings(suspects, lowest, steps, lift_hardest(system, solve, directions))
+                return Probed(weak, lowest, steps, lift_hardest(system, solve, directions))
             mixing = mixing[:, squares > FOUND**2 / 4] / np.sqrt(squares[squares > FOUND**2 / 4])
             energies = mixing.T @ overlaps(missing.vectors, missing.images, threads) @ mixing
             strengths, turn = np.linalg.eigh((energies + energies.T) / 2)
-            if (np.abs(strengths) < FREE).all():
+            if is_free(strengths / space.limit).all():
                 break
-            if steps % 4 == 0 and strengths[0] < SUSPECT:
-                suspects = (suspects + missing @ mixing).weakest(gross, SUSPECTS)
-            if steps >= most_steps or strengths[0] < -1e3 * FREE or not solve.step():
+            if steps % 4 == 0 and strengths[0] < PLAIN_TO_FIND:
+                weak = (weak + missing @ mixing).weakest(raw_diagonal, WEAK_KEPT)
+            if steps >= most_steps or strengths[0] < NEGATIVE * space.limit or not solve.step():
                 break
-            if len(directions) < min(KEPT_STEPS, KEPT_BYTES // (4 * SIDES * len(gross))):
+            if len(directions) < min(KEPT_STEPS, KEPT_BYTES // (4 * SIDES * len(raw_diagonal))):
                 new = solve.directions.vectors
                 directions.append(np.multiply(new, roots[:, : new.shape[1]], out=np.empty(new.shape, np.float32)))
             progress(steps := steps + 1)
-        free = missing.vectors @ (mixing @ turn[:, np.abs(strengths) < FREE])
+        free = missing.vectors @ (mixing @ turn[:, is_free(strengths / space.limit)])
         if not free.shape[1]:
-            return Findings(suspects, None, steps)
-        system.hold(Rows.from_dense(cleaned(free, gross).T))
-        suspects = Span.empty(len(gross))
+            return Probed(weak, None, steps)
+        space.add([with_own_parameters(free, raw_diagonal, np.arange(len(raw_diagonal)))[0]])
 
 
 def lift_hardest(system: System, solve: BlockCG, directions: list[NDArray[np.float32]]) -> float:
@@ -91,17 +91,5 @@ def lift_hardest(system: System, solve: BlockCG, directions: list[NDArray[np.flo
     def rows_in(part: slice) -> NDArray[np.float32]:
         return np.asarray(mixing.T @ np.hstack([each[part] for each in directions]).T)
 
-    system.lift(np.hstack(in_threads(rows_in, list(pieces(len(system.gross), 1024)), system.threads)))
+    system.lift(np.hstack(in_threads(rows_in, list(pieces(system.matrix.size, 1024)), system.threads)))
     return min(float(values[min(len(low), len(values) - 1)]), 0.5) if len(directions) == solve.steps else 0.0
-
-
-def cleaned(free: Floats, gross: Floats) -> Floats:
-    """The same directions, each with one parameter of its own, and without the parts that are only noise."""
-    scaled = free * np.sqrt(gross)[:, None]
-    scaled = scaled @ normalising(scaled.T @ scaled)
-    for column in range(scaled.shape[1]):
-        row = np.abs(scaled[:, column]).argmax()
-        unit = scaled[:, column] / scaled[row, column]
-        scaled -= np.outer(unit, scaled[row])
-        scaled[:, column] = unit
-    return np.asarray(np.where(np.abs(scaled) > 1e-8, scaled, 0.0) / np.sqrt(gross)[:, None])

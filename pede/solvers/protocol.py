@@ -1,22 +1,23 @@
-"""What the iteration, and the questions to a finished fit, ask of a solution method."""
+"""What the iteration, and the questions to a finished fit, ask of a solution method: to factorise and to solve."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..algebra.constraints import Constraints
 from ..algebra.matrix import Matrix
-from ..algebra.subspace import Span
+from ..algebra.noise import gaussian
+from ..algebra.nullspace import FREE, Gauge, NullSpace, no_movement
+from ..algebra.sizes import SIDES
+from ..algebra.subspace import Estimate, Span, weakest_modes
 from ..events import Reporter
 from ..mpdef import Floats, Indices
 from ..mpmod import Settings
 
-# A direction u is free if uᵀC u < FREE Σ gross u². Derivatives in float32 leave a free one about 1e-14, and the
-# rounding of C up to 1e-13.
-FREE = 1e-12
 SOLVER_SETTINGS = frozenset({"mbandw", "mrestl", "mrtcnd", "mrmode", "max_steps", "min_significance"})
 
 
@@ -30,9 +31,6 @@ class Problem:
     threads: int
     report: Reporter
     held_bytes: int = 0  # memory that the job uses beside matrix and solver
-    free_directions: Floats = field(
-        default_factory=lambda: np.zeros((0, 0))
-    )  # as rows; the first ten of the last matrix
 
 
 @dataclass
@@ -43,38 +41,45 @@ class Step:
 
 
 class Solver(ABC):
-    """Finds the step d with B d = e for which C d − g is a combination of the rows of B. V is the covariance."""
+    """Finds a step d with B d = e for which C d − g is a combination of the rows of B, in any gauge."""
 
     is_whole = False  # whether it has all of C, so that a step is exact
-    rank_defect = 0  # free directions of the last matrix; they make the end code 3
-    defect_ends_run = False  # whether such a defect also switches on subito
+    is_direct = False  # whether it has a factor of that
+    defect_ends_run = False  # whether a free direction switches on subito
     fell_short = False  # whether the latest solve ran out of steps
     in_blocks = True  # whether it takes disjoint blocks of a dense matrix apart
     repeats_solves = True  # after a checkpoint, because it may learn from them; not if they are dear
     own_settings: frozenset[str] = frozenset()  # those of SOLVER_SETTINGS that change its steps
     diagonal: Floats  # of C
-    gross: Floats  # that diagonal before the local parameters were eliminated; positive
+    space: NullSpace
+    gauge: Gauge  # for steps and errors
+    faults: list[str]  # of the matrix, beside its free directions; each counts as a rank defect
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.chicut = 0.0  # the cut under which the gradient of the next solve was summed
-        self.slack = 0.0  # the share of its decrease that the next solve may leave to later ones
+        self.release()
 
     @classmethod
     @abstractmethod
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
         """Memory needed beside a matrix that stores `elements` numbers."""
 
-    def factor(self, matrix: Matrix, gross: Floats | None = None) -> None:
+    def factor(self, matrix: Matrix, raw_diagonal: Floats | None = None, limit: float = FREE) -> None:
         """Take a newly built matrix. The solver owns it from now on and may overwrite it."""
-        self.diagonal = matrix.diagonal()
-        gross = self.diagonal if gross is None else gross
-        self.gross = np.where(gross > 0, gross, self.problem.constraints.weights)
+        self.diagonal, self.faults = matrix.diagonal(), []
+        raw_diagonal = self.diagonal if raw_diagonal is None else raw_diagonal
+        self.space = NullSpace(self.problem.constraints, self.diagonal, raw_diagonal, limit)
         self._factor(matrix)
+        self.gauge = self.space.gauge if self.problem.settings.true_minimum else self._fortran_gauge()
+
+    def _fortran_gauge(self) -> Gauge:
+        """MINRES-QLP gives the shortest solution in the units of the parameters."""
+        shortest = self.problem.settings.method.takes_singular
+        return no_movement(self.space.free, np.ones(len(self.diagonal))) if shortest else self.space.gauge
 
     def weights(self) -> Floats:
         """Cᵢᵢ, or for a parameter without data what its derivatives suggest."""
-        return np.where(self.diagonal > 0, self.diagonal, self.gross)
+        return np.where(self.diagonal > 0, self.diagonal, self.space.raw_diagonal)
 
     @abstractmethod
     def _factor(self, matrix: Matrix) -> None: ...
@@ -83,53 +88,50 @@ class Solver(ABC):
     def release(self) -> None:
         """Let go of the matrix and all that was made from it, to make room for the next."""
 
+    def step(self, gradient: Floats, values: Floats, cut: float = 0.0, ungained: float = 0.0) -> Step:
+        """From `values`, where g is `gradient` under this `cut`. It may leave the share `ungained` of its decrease."""
+        step = self._step(self.space.right_side(gradient, self.gauge), values, cut, ungained)
+        step.correction = self.gauge.project(step.correction)
+        return step
+
     @abstractmethod
-    def solve(self, gradient: Floats, discrepancy: Floats, values: Floats) -> Step:
-        """The step from `values`, where the right-hand side is `gradient` and the constraints miss by `discrepancy`."""
+    def _step(self, gradient: Floats, values: Floats, cut: float, ungained: float) -> Step: ...
 
-    def gives_errors(self) -> bool:
-        """Whether errors will be taken from its last matrix."""
-        return False
-
-    def finish(self) -> Floats | None:
-        """After the last step: the diagonal of V, if the method gives errors.
-
-        A method adds its other findings (`modes`, `label_errors`) to the state here.
-        """
-        return None
+    def finish(self) -> None:  # noqa: B027
+        """After the last step, a method adds what else it has found to the state."""
 
 
 class WholeSolver(Solver):
-    """A method that has the whole matrix, and so can answer questions. They work after `finish` too."""
+    """A method that has the whole matrix, and so can answer questions; see covariance.py."""
 
     is_whole = True
-    uses_blas = True  # for its answers; otherwise idle BLAS threads would only spin beside ours
-    obeys_ilperr = False  # whether `LAPACKwitherrors` asks it for errors, as `estimateerrors` does
+    batch = SIDES  # right-hand sides to take together
+    steps_taken = 1  # by the latest `respond`
 
     def gives_errors(self) -> bool:
-        settings = self.problem.settings
-        return bool(settings.error_samples or (self.obeys_ilperr and settings.ilperr))
+        return bool(self.problem.settings.error_samples)
 
     def answering_threads(self) -> int:
-        """Those that BLAS may use while it answers a question."""
-        return self.problem.threads if self.uses_blas else 1
+        """Those for BLAS while it answers a question. Beside products of our own, they would only spin."""
+        return self.problem.threads if self.is_direct else 1
 
     @abstractmethod
-    def responses(self, forces: Floats, slack: float = 0.0) -> Floats:
-        """V times each column f of `forces`. An iterative method may miss the share `slack` of fᵀV f."""
-
-    @abstractmethod
-    def covariance(self, indices: Indices) -> Floats:
-        """V for the chosen parameters."""
+    def respond(self, forces: Floats, ungained: float = 0.0) -> Floats:
+        """V′f for each column f. An iterative method may miss the share `ungained` of fᵀV′f."""
 
     def improve(self, forces: Floats) -> Span:
-        """Something like the responses, as cheaply as possible, with their products with C."""
-        forces = self.problem.constraints.project_force(forces)
-        return Span(self.responses(forces), forces)
+        """Something like V f in our gauge, as cheaply as possible, and its product with C."""
+        forces = self.space.right_side(forces)
+        return Span(self.space.without_free(self.respond(forces)), forces)
 
-    def suspects(self) -> Span:
+    def known_weak(self) -> Span:
         """Directions that have shown themselves weak, and that `improve` would not bring out."""
         return Span.empty(len(self.diagonal))
+
+    def weakest(self, weights: Floats, count: int) -> Iterator[Estimate]:
+        """Ever better solutions of C u = strength · weights u."""
+        start = self.improve(np.sqrt(weights)[:, None] * gaussian((len(weights), count), 1)) + self.known_weak()
+        return weakest_modes(start, weights, count, self.improve)
 
     def rough_variances(self) -> Floats | None:
         """A guess at the diagonal of V, if one is cheap."""

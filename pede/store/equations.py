@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,17 +11,18 @@ import numpy as np
 from ..algebra.avprod import Panels
 from ..algebra.embedding import add_matrix
 from ..algebra.matrix import BlockPattern, Matrix, SparseMatrix
+from ..events import Progress
 from ..mpbits import PairBits
 from ..mpdalc import expand
 from ..mpdef import Counts, Flags, Floats, Indices
-from ..mpmod import REJECTS, FileSummary, InputFile
+from ..mpmod import REJECTS, FileSummary, InputFile, Parameters
 from ..records import Records
 from ..records.equationfile import ArrayReader
 from .counter import LABEL_COUNTS
 from .counts import RecordCounts
 from .layout import Layout
 from .loopsums import LoopRequest, LoopSums
-from .passes import Progress, Reading, Store, Structure, modified
+from .passes import Reading, Store, Structure, modified
 from .savedsums import SavedSums, read_matrix, read_sums
 
 
@@ -76,9 +78,8 @@ class WithEquations:
         reading = self.records.read(progress)
         parts = [counts_of(sums, reading.counts) for sums in self.saved.values()]
         for index, sums in self.saved.items():
-            summary = FileSummary(
-                sums.totals["records"], checksum=sums.checksum, mean_weight=sums.totals["mean_weight"]
-            )
+            told = {name: sums.totals[name] for name in ("records", "mean_weight", "mixed_weights", "local_iterations")}
+            summary = FileSummary(checksum=sums.checksum, **told)
             reading.files[index] = replace(reading.files[index], summary=summary)
         self.counts = RecordCounts.merged(parts)
         self._sum_files()
@@ -89,6 +90,20 @@ class WithEquations:
         file = self.files[index]
         assert isinstance(file.source, Path)
         return ArrayReader(file.source, file.name, index + 1)
+
+    def _read_again(self, index: int) -> tuple[SavedSums, Panels]:
+        with self._open(index) as reader:
+            if (sums := read_sums(reader)).checksum != self.saved[index].checksum:
+                raise modified(self.files[index], index)
+            return sums, Panels(read_matrix(reader, sums.pattern))
+
+    def shifts(self, parameters: Parameters, chosen: Iterable[int]) -> Iterator[tuple[int, Counts, Floats, Floats]]:
+        """For each chosen file: the places of its labels, the shift d from its values, and its weighted C d."""
+        for index in chosen:
+            sums, matrix = self._read_again(index)
+            places = np.searchsorted(parameters.labels, sums.labels)
+            shift = parameters.values[places] - sums.columns["values"]
+            yield index, places, shift, self.files[index].weight * matrix.times(shift, self.threads)
 
     def _sum_files(self) -> None:
         """One matrix at a time, so that many files need no more memory than two."""
@@ -102,10 +117,7 @@ class WithEquations:
             bits.mark_pairs(*coupled_modules(sums.pattern, places[index], bits.modules))
         total = SparseMatrix(bits.pattern())
         for index, sums in self.saved.items():
-            with self._open(index) as reader:
-                if read_sums(reader).checksum != sums.checksum:
-                    raise modified(self.files[index], index)
-                matrix = Panels(read_matrix(reader, sums.pattern))
+            matrix = self._read_again(index)[1]
             own, weight = places[index], self.files[index].weight
             gradient, chi2 = self._moved(matrix, sums.columns["gradient"], self.point[own] - sums.columns["values"])
             self.gradient[own] += weight * gradient
@@ -122,10 +134,10 @@ class WithEquations:
         there = gradient - matrix.times(shift, self.threads)
         return there, -float((gradient + there) @ shift)
 
-    def _indices(self, layout: Layout) -> Indices:
+    def _indices(self, layout: Layout, labels: Indices) -> Indices:
         """Among the variable parameters."""
         among_all = np.where(layout.variable, np.cumsum(layout.variable) - 1, -1)
-        return among_all[np.searchsorted(layout.labels, self.counts.labels)].astype(np.int32)
+        return among_all[np.searchsorted(layout.labels, labels)].astype(np.int32)
 
     def memory(self) -> int:
         return self.records.memory() + self.bytes
@@ -146,7 +158,7 @@ class WithEquations:
         self, layout: Layout, modules: Indices, bits: PairBits | None, pattern: BlockPattern | None, progress: Progress
     ) -> Structure:
         found = self.records.structure(layout, modules, bits, pattern, progress)
-        rows, columns = coupled_modules(self.matrix.pattern, self._indices(layout), modules)
+        rows, columns = coupled_modules(self.matrix.pattern, self._indices(layout, self.counts.labels), modules)
         np.maximum.at(found.reach, columns, modules[rows + 1])
         if bits is not None:
             bits.mark_pairs(rows, columns)
@@ -172,7 +184,11 @@ class WithEquations:
             sums.by_file["rejects"][index] = [saved.totals[name] for name in REJECTS]
             for name in ("ndf", "accepted", "accepted_ndf", "accepted_chi2"):
                 sums.by_file[name][index] = saved.totals[name]
-        if matrix is not None:
+        if matrix is not None and all(request.weights[index] == file.weight for index, file in self.files.items()):
             sums.squares[own] += self.squares
-            add_matrix(matrix, self.matrix, self._indices(layout), 1.0)
+            add_matrix(matrix, self.matrix, self._indices(layout, self.counts.labels), 1.0)
+        elif matrix is not None:  # under other weights, only the matrix is asked for
+            for index in self.files:
+                saved, part = self._read_again(index)
+                add_matrix(matrix, part, self._indices(layout, saved.labels), request.weights[index])
         return sums

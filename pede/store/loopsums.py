@@ -30,14 +30,16 @@ class Cuts:
         return cls.of(settings, max(settings.lhuber, 1), 1.0 if settings.chirem else 0.0)
 
     def opened(self, factor: float) -> Cuts:
-        """With least squares, since down-weighting would take a module that is far off for outliers."""
-        return replace(self, local_iterations=1, chicut=self.chicut * factor, chhuge=min(self.chhuge * factor, 1e30))
+        return replace(self, chicut=self.chicut * factor, chhuge=min(self.chhuge * factor, 1e30))
 
     @classmethod
     def of(cls, settings: Settings, local_iterations: int, chicut: float) -> Cuts:
         dwcut = settings.dwcut if settings.lhuber > 1 else 0.0
         spares = not settings.true_minimum
         return cls(local_iterations, chicut, settings.chhuge, dwcut, settings.dscerr, settings.cndlmx, spares)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dscerr", tuple(self.dscerr))  # a checkpoint gives a list
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..algebra.matrix import BlockPattern, Matrix
+from ..events import Progress, silent
 from ..mpbits import PairBits
 from ..mpdef import Bytes, Code, Counts, Flags, Floats, Indices, PedeError
 from ..mpmod import InputFile
@@ -27,16 +28,10 @@ BATCH_BYTES = 48 << 20  # per thread: long enough to balance the threads, short 
 BATCH_CHUNKS = 1024
 RECORD_BUDGET = 8 * 10**8  # with the batch that is mapped from scratch and the reading buffers, about 1 GB
 
-Progress = Callable[[int, int], None]
-
 
 def record_budget(gigabytes: float | None, memory_limit: int) -> int:
     """Bytes of decoded records that a process may keep in memory."""
     return min(RECORD_BUDGET, memory_limit // 4) if gigabytes is None else int(gigabytes * 1e9)
-
-
-def silent(done: int, total: int) -> None:
-    """Report no progress."""
 
 
 @dataclass

@@ -100,7 +100,11 @@ def read_sums(reader: ArrayReader) -> SavedSums:
         reader.refuse("the blocks of a row do not rise")
     pattern = BlockPattern(offsets(sizes).astype(np.int32), starts, blocks)
     reader.require(8 * int(pattern.widths() @ sizes))
-    return SavedSums(labels, columns, {name: head[name] for name in (*COUNTS, *REALS)}, pattern, reader.checksum)
+    totals = {name: head[name] for name in (*COUNTS, *REALS)}
+    # Version 1.1 did not write these two
+    totals["local_iterations"] = iterations if type(iterations := head.get("local_iterations")) is int else 0
+    totals["mixed_weights"] = bool(head.get("mixed_weights", abs(head["mean_weight"] - 1) > 1e-12))
+    return SavedSums(labels, columns, totals, pattern, reader.checksum)
 
 
 def read_matrix(reader: ArrayReader, pattern: BlockPattern) -> SparseMatrix:

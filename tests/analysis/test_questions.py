@@ -112,7 +112,7 @@ def test_the_same_run_gives_the_same_bits():
 
 def test_vectors_that_are_too_many_to_keep_are_computed_again(monkeypatch):
     kept = sample("small").solve("sparseMINRES", estimateerrors=8, bandwidth=-1)
-    monkeypatch.setattr(errors, "KEPT_BYTES", 0)
+    monkeypatch.setattr(errors, "LANCZOS_BYTES", 0)
     lean = sample("small").solve("sparseMINRES", estimateerrors=8, bandwidth=-1)
     np.testing.assert_allclose(lean.errors, kept.errors, rtol=1e-4)
 

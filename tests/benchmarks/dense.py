@@ -16,7 +16,8 @@ from pede.algebra.sparserows import Rows
 from pede.events import Listener, Reporter
 from pede.mpmod import Settings, State
 from pede.resources import blas_threads, peak_memory
-from pede.solvers.inversion import Inversion
+from pede.solvers.covariance import Covariance
+from pede.solvers.dense import Inversion
 from pede.solvers.protocol import Problem
 
 
@@ -73,7 +74,7 @@ def main():
     matrix = build(scales, rho)
     with blas_threads(options.threads):
         timed("factorization", n**3 / 3, lambda: solver.factor(matrix))
-        variances = timed("errors", n**3 / 3, solver.finish)
+        variances = timed("errors", n**3 / 3, lambda: Covariance(solver).diagonal(solver.variances()))
         print(f"peak memory    {peak_memory() / 1e9:8.2f} GB, of which the matrix is {matrix.data.nbytes / 1e9:.2f} GB")
         square = rng.normal(size=(min(n, 2000),) * 2)
         timed("one dgemm", 2 * len(square) ** 3, lambda: square @ square)

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from zlib_ng import gzip_ng
 
+from pede.analysis.job import run_job
 from pede.events import Listener
-from pede.fit.job import run_fit
 from pede.resources import blas_threads
 from pede.steering import read_steering
 
@@ -70,7 +70,7 @@ def main():
     arguments = parser.parse_args()
     os.chdir(arguments.folder)
     settings, watch = read_steering(Path("steer.txt")), Stopwatch()
-    state = run_fit(settings, watch)
+    state = run_job(settings, watch)
     watch.charge("other")
     print(", ".join(f"{stage} {seconds:.2f}" for stage, seconds in watch.seconds.items()))
     steps = [row.solver_steps for row in state.rows if row.solver_steps]

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from pede.analysis.job import run_job
 from pede.command import selftest
-from pede.fit.job import run_fit
 from pede.mille import read
 from pede.mpdef import PedeError
 from pede.steering import settings_from
@@ -20,7 +20,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def fit(**keywords):
-    return run_fit(settings_from("mp2str.txt", **keywords))
+    return run_job(settings_from("mp2str.txt", **keywords))
 
 
 def printed_rms(lines):

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import pede
+from pede.analysis.job import run_job
 from pede.events import Listener
 from pede.fit.checkpoint import FREE_SETTINGS
-from pede.fit.job import run_fit
 from pede.mpmod import Settings
 from pede.steering import settings_from
 from pede.steering.keywords import KEYWORDS, keyword_of
@@ -37,7 +37,7 @@ def interrupt(files, loop, **keywords):
                 raise Evicted
 
     with pytest.raises(Evicted):
-        run_fit(settings_from(files, **keywords), Evictor())
+        run_job(settings_from(files, **keywords), Evictor())
 
 
 @pytest.mark.parametrize("method", ["inversion", "diagonalization", "sparsePARDISO", "sparseMINRES", "lbfgs"])

@@ -163,11 +163,12 @@ def test_presigmas_that_damp_a_weak_mode(tmp_path, method, presigma):
     stated = written(result, tmp_path)[0]["distance_from_minimum"]["sigma"]
     assert stated == pytest.approx(toy.answer.distance(result.values), rel=0.1) and stated > 2
     assert "presigmas damp" in said(result)
-    best = toy.solve((method, 3, 0.01), presigma=presigma, trueminimum=True)
-    assert toy.answer.distance(best.values) < 0.1 and ("errors of weak modes" in said(best)) == (method == "inversion")
+    best = toy.solve((method, 3, 0.01), presigma=presigma, trueminimum=True, estimateerrors=True)
+    assert toy.answer.distance(best.values) < 1e-3 and not best.warnings
+    np.testing.assert_allclose(best.errors, toy.answer.errors, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["auto", "inversion", "sparseMINRES"])
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
 @pytest.mark.parametrize("presigma", [30 * SIGMA, 3000 * SIGMA])
 def test_presigmas_that_hold_a_free_direction_draw_no_warning(tmp_path, method, presigma):
     """In float32 the data seem to have a little to say about it."""

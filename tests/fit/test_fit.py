@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pede
-from pede.solvers import constraintrows
 
 import twin
 from jobs import DETECTORS, assert_same_fit, make_job
@@ -114,10 +113,7 @@ def test_pulls_over_many_detectors(tmp_path, name, detectors):
     assert abs(np.std(whitened) - 1) < 4 / np.sqrt(2 * len(whitened))
 
 
-def test_a_long_chain_of_short_constraints(tmp_path, monkeypatch):
-    monkeypatch.setattr(constraintrows, "MANY_ROWS", 3)
-    monkeypatch.setattr(constraintrows, "SPARSE_SHARE", 1.0)
-    monkeypatch.setattr(constraintrows.Orthonormal, "of", None)
+def test_a_chain_of_short_constraints_that_determines_its_parameters(tmp_path):
     job = make_job("chamber", 60)
     chain = [(1e-3, {label: 1.0, label + 10: -0.5}) for label in (12, 22, 32, 42)] + [(2e-3, {52: 3.0})]
     constraints = job.constraints + chain

@@ -231,14 +231,14 @@ def test_pairentries_drops_blocks_but_keeps_the_solution(tmp_path):
 
 
 def test_a_rising_objective_is_reported(tmp_path, monkeypatch):
-    from pede.solvers.inversion import Inversion
+    from pede.solvers.dense import Inversion
 
-    def overshooting(self, *arguments, solve=Inversion.solve):
+    def overshooting(self, *arguments, solve=Inversion.step):
         step = solve(self, *arguments)
         step.correction *= 2.2
         return step
 
-    monkeypatch.setattr(Inversion, "solve", overshooting)
+    monkeypatch.setattr(Inversion, "step", overshooting)
     assert said(CHAMBER.solve(CHAMBER.files(tmp_path), linesearch=0), "objective rose")
 
 

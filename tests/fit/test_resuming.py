@@ -8,8 +8,8 @@ import pytest
 from toys import module_label, stack, written
 
 import pede
+from pede.analysis.job import run_job
 from pede.events import Listener
-from pede.fit.job import run_fit
 from pede.steering import settings_from
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -29,7 +29,7 @@ def interrupt(source, iteration, **keywords):
                 raise Evicted
 
     try:
-        run_fit(settings_from(source, **keywords), Evictor())
+        run_job(settings_from(source, **keywords), Evictor())
     except Evicted:
         return True
     return False

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pede import PedeError
-from pede.fit.job import run_fit
+from pede.analysis.job import run_job
 from pede.output.listings.checkinput import checkinput_listing, group_lines
 from pede.output.listings.mpdebug import debug_lines, mpdebug_text
 from pede.steering import read_steering
@@ -34,7 +34,7 @@ def job(tmp_path, monkeypatch):
             (tmp_path / f"part{number}.bin").write_bytes(data)
         (tmp_path / "steer.txt").write_text("".join(f"part{n}.bin\n" for n in range(len(files))) + steering)
         settings = read_steering("steer.txt")
-        return settings, run_fit(settings)
+        return settings, run_job(settings)
 
     return run
 

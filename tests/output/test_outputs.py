@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from commandline import LABELS, fit, make_job, run, tracks
 
-from pede.fit.job import run_fit
+from pede.analysis.job import run_job
 from pede.mpdef import PedeError
 from pede.mphistab import Plot, histogram
 from pede.mpmod import Settings
@@ -27,7 +27,7 @@ def fitted(folder, keywords=""):
     make_job(folder, keywords)
     with chdir(folder):
         settings = read_steering(Path("steer.txt"), Settings())
-        return settings, run_fit(settings)
+        return settings, run_job(settings)
 
 
 @pytest.mark.parametrize(

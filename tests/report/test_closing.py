@@ -201,7 +201,8 @@ def test_many_uneven_labels_make_a_small_page_that_shows_the_one_that_matters(tm
     modes = WeakModes(np.array([1e-5, 1e-4]), vectors, np.ones(2), vectors / (vectors**2).sum(axis=1)[:, None])
     fortran(tmp_path, extra="\n".join(weak_mode_table(modes)))
     parameters = SimpleNamespace(labels=labels, start=np.zeros(100_000))
-    (tmp_path / "millepede-modes.txt").write_bytes(modes_file(parameters, modes))
+    state = SimpleNamespace(parameters=parameters, weak_modes=modes, free_directions=None, gauge=None)
+    (tmp_path / "millepede-modes.txt").write_bytes(modes_file(state))
     # One hit far off is chance, and a small shift of many is not
     entries, medians = np.full(100_000, 100), rng.normal(0, 0.125, 100_000)
     entries[[5, -1]], medians[[5, -1]] = (1, 10_000), (3.0, 0.3)

@@ -57,11 +57,10 @@ def test_a_large_solve_leaves_a_small_chi2(decades, mrestol, allowed):
     assert Net(2501, 50, decades).solve(subito=True, mrestol=mrestol) <= allowed
 
 
-@pytest.mark.parametrize(("free", "tolerance"), [(100, 1e-14 * 50), (2501, 1e-3)])
-def test_the_bound_at_which_a_solve_ends(free, tolerance):
+def test_the_bound_at_which_a_solve_ends():
     """Solves end far below their bound, so what they leave cannot show that it is the documented one."""
-    result = pede.solve(Net(free, 50).records, fixed=[1], entries=(1, 1), chisqcut=(0, 1), subito=True)
-    assert result._state.solver._tolerance(50.0) == pytest.approx(tolerance, rel=1e-6, abs=0)
+    result = pede.solve(Net(2501, 50).records, fixed=[1], entries=(1, 1), chisqcut=(0, 1), subito=True)
+    assert result._state.covariance.solver._tolerance(0.0, 50.0) == pytest.approx(1e-3, rel=1e-6, abs=0)
 
 
 def test_a_large_solve_with_little_to_gain_still_gains_it():

@@ -14,22 +14,20 @@ from pede import mpnum
 from pede.algebra import blas
 from pede.algebra import cholesky as tilecholesky
 from pede.algebra import constraints as bundling
-from pede.algebra import inverse as tileinverse
 from pede.algebra import matrix as storage
-from pede.events import Listener
+from pede.events import Listener, silent
+from pede.fit.defects import dominant_labels
 from pede.mpdef import PedeError
 from pede.mpqldec import Elimination
-from pede.solvers import diagonalization
-from pede.solvers.decomposition import Decomposition
+from pede.solvers import dense, diagonalization
+from pede.solvers.covariance import Covariance
+from pede.solvers.dense import Decomposition, Inversion, Lapack, SmallMinres
 from pede.solvers.diagonalization import Diagonalization
-from pede.solvers.inversion import Inversion
-from pede.solvers.lapack import Lapack
-from pede.solvers.modes import report_free_directions
 
-from problems import make_problem, tiled
+from problems import make_problem, reported, tiled, variances_of
 
 FIXING = [Inversion, Decomposition, Lapack]  # these fix one parameter of each free direction
-every_method = pytest.mark.parametrize("method", [*FIXING, Diagonalization])
+every_method = pytest.mark.parametrize("method", [*FIXING, Diagonalization, SmallMinres])
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -47,17 +45,13 @@ def small_tiles():
 
 class Solved:
     def __init__(self, method, c, g, a=None, e=(), bounds=None, **options):
-        problem = make_problem(len(c), a, ilperr=1, **options)
+        problem = make_problem(len(c), a, e=e if len(e) else None, **options)
         self.state, self.solver = problem.report.state, method(problem)
         self.solver.factor(tiled(c, None if method is Diagonalization else bounds))
-        self.step = self.solver.solve(
-            g, problem.constraints.transform.times(np.asarray(e, float)), np.zeros(len(c))
-        ).correction
-        self.variances = self.solver.finish()
-        self.covariance = self.solver.covariance(np.arange(len(c), dtype=np.int32))
-        if method is Decomposition:
-            assert self.variances is None
-            self.variances = self.covariance.diagonal()
+        reported(self.solver)
+        self.step = self.solver.step(g, np.zeros(len(c))).correction
+        self.solver.finish()
+        self.variances, self.covariance = variances_of(self.solver), Covariance(self.solver).block(np.arange(len(c)))
 
     def check(self, step, covariance, tolerance=1e-8):
         sigma = np.sqrt(np.abs(covariance.diagonal()))
@@ -107,7 +101,7 @@ def test_blocks_with_constraints_match_the_bordered_system(method, sizes, share,
     e = rng.normal(size=len(a))
     solved = Solved(method, c, g, a, e, bounds, icelim=icelim)
     solved.check(*reference(c, g, a, e))
-    assert (solved.solver.rank_defect, solved.state.warnings) == (0, [])
+    assert (solved.state.ndefec, solved.state.warnings) == (0, [])
 
 
 @every_method
@@ -131,7 +125,7 @@ def test_a_direction_that_constraints_remove_is_not_free(method):
     (c, g), a = normal_equations(40, free=free), [direction(40, {3: 1, 39: 1}), np.arange(40.0) ** 2]
     solved = Solved(method, c, g, a, [0.5, -1])
     solved.check(*reference(c, g, a, [0.5, -1]))
-    assert (solved.solver.rank_defect, solved.state.warnings) == (0, [])
+    assert (solved.state.ndefec, solved.state.warnings) == (0, [])
 
 
 @every_method
@@ -171,7 +165,7 @@ def test_a_singular_matrix_is_solved_as_by_sqminl_and_its_labels_are_named(metho
     c, g = normal_equations(60, free=free)
     solved, (inverse, step, _) = Solved(method, c, g), mpnum.sqminl(c, g)
     solved.check(step, inverse)
-    assert solved.solver.rank_defect == np.count_nonzero(solved.step == 0) == np.sum(solved.variances == 0) == 2
+    assert solved.state.ndefec == np.count_nonzero(solved.step == 0) == np.sum(solved.variances == 0) == 2
     assert solved.solver.defect_ends_run == (method is not Lapack)
     (warning,) = solved.state.warnings
     assert "2 free directions" in warning
@@ -184,9 +178,9 @@ def test_constraints_hold_beside_a_free_direction(method):
     free = np.array([direction(40, {1: 1, 35: -0.5}), np.ones(40)])
     (c, g), a = normal_equations(40, free=free), np.array([direction(40, {1: 1, 35: 2, 8: 1})])
     solved = Solved(method, c, g, a, [2.0])
-    gauge = free[:1] if method is Diagonalization else np.eye(40)[solved.step == 0]
+    gauge = np.eye(40)[solved.step == 0] if method in FIXING else free[:1] * c.diagonal()
     solved.check(*reference(c, g, np.vstack([a, gauge]), [2.0, 0.0]))
-    assert solved.solver.rank_defect == 1
+    assert solved.state.ndefec == 1
     assert "102 (+1), 136 (-0.5)." in solved.state.warnings[0]
 
 
@@ -197,14 +191,15 @@ def test_a_free_direction_is_noticed_when_the_last_pivot_hides_it(method):
     units = np.where(np.arange(40) < 2, 1e6, 1.0)
     c[0, 0] *= 1 + 2e-15
     solved = Solved(method, c * np.outer(units, units), g * units)
-    assert solved.solver.rank_defect == 1
+    assert solved.state.ndefec == 1
 
 
-@pytest.mark.parametrize(("kept", "defect"), [(1e-9, 0), (1e-11, 1)])
-def test_the_limit_of_a_pivot_is_1e_minus_10(kept, defect):
+@pytest.mark.parametrize(("strength", "defect"), [(1e-9, 0), (1.2e-12, 0), (0.8e-12, 1), (-1e-10, 1)])
+@every_method
+def test_the_limit_of_a_free_direction_is_1e_minus_12(method, strength, defect):
     c = np.eye(40)
-    c[3, 33] = c[33, 3] = np.sqrt(1 - kept)
-    assert Solved(Inversion, c, np.ones(40)).solver.rank_defect == defect
+    c[3, 33] = c[33, 3] = 1 - strength
+    assert Solved(method, c, np.ones(40)).state.ndefec == defect
 
 
 def test_an_ill_conditioned_tile_costs_no_accuracy():
@@ -214,18 +209,18 @@ def test_an_ill_conditioned_tile_costs_no_accuracy():
     c = design.T @ design
     matrix = tiled(c)
     factor = tilecholesky.Cholesky(matrix.blocks[0].panels)
-    assert factor.factor(np.zeros(48), tilecholesky.silent)
+    assert factor.factor(np.zeros(48), silent)
     factor.restore()
     assert_allclose(matrix.blocks[0].to_array(), c, atol=1e-14 * c.max(), rtol=0)
 
 
 @every_method
 def test_empty_rows_need_no_pivoting(method, monkeypatch):
-    monkeypatch.delattr(tileinverse, "sweep")
+    monkeypatch.delattr(dense, "sweep")
     (c, g), filled = normal_equations(50), np.arange(50) % 4 != 1
     solved = Solved(method, c * np.outer(filled, filled), g * filled)
     solved.check(*reference(c, g, np.eye(50)[~filled], np.zeros(13)))
-    assert solved.solver.rank_defect == 13
+    assert solved.state.ndefec == 13
     assert all(text in solved.state.warnings[0] for text in ("13 free", "102 alone", "138 alone", "3 more"))
 
 
@@ -241,7 +236,7 @@ def test_an_indefinite_matrix_is_named_and_ends_lapack():
     solved = Solved(Inversion, c, g)
     solved.check(*reference(c, g))
     assert solved.variances[25] < 0
-    assert solved.solver.rank_defect == 1
+    assert solved.state.ndefec == 1
     assert "labels 126." in solved.state.warnings[0]
     with pytest.raises(PedeError, match=r"labels 126\.") as caught:
         Solved(Lapack, c, g)
@@ -249,26 +244,16 @@ def test_an_indefinite_matrix_is_named_and_ends_lapack():
 
 
 def test_lapack_gives_errors_only_on_request():
-    solver = Lapack(make_problem(5))
-    c, _ = normal_equations(5)
-    solver.factor(tiled(c))
-    assert solver.finish() is None
-    assert_allclose(solver.covariance(np.array([3, 0, 3])), np.linalg.inv(c)[np.ix_([3, 0, 3], [3, 0, 3])])
+    assert [Lapack(make_problem(5, ilperr=asked)).gives_errors() for asked in (0, 1)] == [False, True]
 
 
 def test_a_long_direction_is_cut_short():
-    problem = make_problem(40)
-    report_free_directions(problem, -np.ones((1, 40)), count=3)
-    (warning,) = problem.report.state.warnings
-    assert "3 free directions" in warning
-    assert "101 (+1), 102 (+1)" in warning
-    assert "112 (+1) and 28 more. Not listed: 2 more." in warning
+    text = dominant_labels(np.arange(101, 141), -np.ones(40))
+    assert text.startswith("101 (+1), 102 (+1)") and text.endswith("112 (+1) and 28 more")
 
 
 def test_a_partner_in_other_units_is_named_too():
-    problem = make_problem(9)
-    report_free_directions(problem, direction(9, {2: 1e-15, 4: -1e-6, 7: 1})[None])
-    assert "108 (+1), 105 (-1e-06)." in problem.report.state.warnings[0]
+    assert dominant_labels(np.arange(101, 110), direction(9, {2: 1e-15, 4: -1e-6, 7: 1})) == "108 (+1), 105 (-1e-06)"
 
 
 @pytest.mark.parametrize("count", [1, 7, 12])
@@ -313,7 +298,7 @@ def test_insignificant_modes_are_suppressed_in_every_iteration():
     solved.check((pulls / np.sqrt(values))[[0, 2]] @ kept, kept.T / values[[0, 2]] @ kept)
     assert "2 modes of 4" in solved.state.notes[0]
     # New data move a fitted mode by a tenth of its error: that step is small, but the mode stays significant
-    later = solved.solver.solve(g - c @ solved.step + 0.1 * modes[2], np.zeros(0), solved.step)
+    later = solved.solver.step(g - c @ solved.step + 0.1 * modes[2], solved.step)
     assert_allclose(later.correction, 0.1 * modes[2], atol=1e-6)
 
 
@@ -349,11 +334,12 @@ def test_memory_stays_within_the_estimate(method, count, icelim, monkeypatch):
     solver = method(problem)
     tracemalloc.start()
     solver.factor(matrix)
-    solver.solve(g, np.zeros(count), np.zeros(300))
-    solver.finish()
+    solver.batch = 16
+    solver.step(g, np.zeros(300))
+    variances_of(solver)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert solver.rank_defect == 1
+    assert len(solver.space) == 1
     assert 0.3 < peak / method.extra_bytes(problem, len(matrix.data)) <= 1
 
 
@@ -373,8 +359,8 @@ def test_small_problems_do_not_load_scipy():
         for name in ("inversion", "decomposition", "fullLAPACK", "diagonalization"):
             solver = solver_class(METHODS[name])(protocol.Problem(Settings(), np.arange(n), constraints, 1, report))
             solver.factor(DenseMatrix.from_array(np.eye(n)))
-            solver.solve(ones, ones[:1], ones)
-            solver.finish()
+            solver.step(ones, ones)
+            solver.variances()
         assert not {"scipy", "numpy.ma", "numpy.random"} & set(sys.modules) - before
     """
     subprocess.run([sys.executable, "-c", script], check=True)

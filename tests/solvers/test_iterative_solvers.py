@@ -10,23 +10,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from pede import solvers
 from pede.algebra import inverse, matrix
 from pede.algebra.matrix import DenseMatrix
-from pede.solvers import iterative, preconditioner
-from pede.solvers.bandcholesky import BandCholesky
-from pede.solvers.hip import Hip
-from pede.solvers.iterative import Minres, MinresQlp
+from pede.analysis.job import give_errors
+from pede.mpmod import METHODS
+from pede.solvers import preconditioner
+from pede.solvers.covariance import Covariance
 
 from detectors import Barrel
 from jobs import Job, assert_same_fit, make_job
-from problems import make_problem
+from problems import make_problem, reported
+
+MINRES, QLP = "sparseMINRES", "sparseMINRES-QLP"
 
 
 @pytest.fixture(params=["exact", "two levels"])
 def levels(request, monkeypatch):
     """Make small matrices take the path of large ones."""
     if request.param != "exact":
-        for module in (iterative, preconditioner):
+        for module in (solvers, preconditioner):
             monkeypatch.setattr(module, "EXACT_SIZE", 0)
         monkeypatch.setattr(preconditioner, "CLUSTER_SIZE", 24)
         monkeypatch.setattr(matrix, "TILE", 16)
@@ -41,101 +44,100 @@ def covariance(c, a):
 
 
 def factored(method, c, a=None, module=3, **options):
-    solver = method(make_problem(len(c), a, **{"mrestl": 1e-10} | options))
+    problem = make_problem(len(c), a, method=METHODS[method], **{"mrestl": 1e-10} | options)
+    solver = solvers.solver_class(METHODS[method], len(c), problem.settings.mbandw)(problem)
     solver.factor(block_matrix(c, [*range(0, len(c), module), len(c)]) if module else DenseMatrix.from_array(c))
+    reported(solver)
     return solver
 
 
-def step(solver, g, e=None):
-    constraints = solver.problem.constraints
-    return solver.solve(
-        g, np.zeros(len(constraints)) if e is None else constraints.transform.times(e), np.zeros(len(g))
-    )
+def step(solver, g):
+    return solver.step(g, np.zeros(len(g)))
 
 
 def warnings(solver):
     return " ".join(solver.problem.report.state.warnings)
 
 
-@pytest.mark.parametrize(("method", "options"), [(Minres, {}), (MinresQlp, {"mrmode": 2}), (Minres, {"mbandw": -1})])
+@pytest.mark.parametrize(("method", "options"), [(MINRES, {}), (QLP, {"mrmode": 2}), (MINRES, {"mbandw": -1})])
 @given(size=st.integers(1, 70), count=st.integers(0, 9), module=st.sampled_from([0, 1, 5, 17]))
 def test_step_of_a_matrix_that_needs_its_constraints(levels, method, options, size, count, module):
     rng, count = np.random.default_rng([size, count]), min(count, size)
     units = 10 ** rng.uniform(-1, 1, size) if "mbandw" not in options else np.ones(size)
     root, a = rng.normal(size=(size - count, size)) * units, rng.normal(size=(count, size)) * units
     c, g, e = 1e4 * root.T @ root, 1e3 * rng.normal(size=size) * units, rng.normal(size=count)
-    solver = factored(method, c, a, module, **options)
+    solver = factored(method, c, a, module, e=e, **options)
     exact = np.linalg.solve(np.block([[c, a.T], [a, np.zeros((count, count))]]), np.append(g, e))[:size]
-    found = step(solver, g, e).correction
+    found = step(solver, g).correction
     assert_allclose(a @ found, e, atol=1e-8)
     assert (found - exact) @ c @ (found - exact) < 1e-5
-    assert (solver.rank_defect, warnings(solver)) == (0, "")
+    assert (len(solver.space), warnings(solver)) == (0, "")
 
 
 def test_indefinite_matrix(levels):
     c = grid(3)[0].toarray() - 3 * np.eye(162)
-    g, solver = np.random.default_rng(1).normal(size=162), factored(Minres, c, module=6)
+    g, solver = np.random.default_rng(1).normal(size=162), factored(MINRES, c, module=6)
     assert np.linalg.eigvalsh(c)[0] < 0
     assert_allclose(step(solver, g).correction, np.linalg.solve(c, g), atol=2e-3)
-    assert solver.rank_defect == 0
+    assert len(solver.space) == 0
 
 
 def test_zero_rows_are_free_unless_a_constraint_holds_them(levels):
     c, a, g = grid(2)[0].toarray(), np.zeros((1, 48)), np.ones(48)
     c[[4, 9]] = c[:, [4, 9]] = g[[4, 9]] = 0
     a[0, [9, 30]] = 1
-    solver, rest = factored(Minres, c, a), np.arange(48) != 4
+    solver, rest = factored(MINRES, c, a), np.arange(48) != 4
     found = step(solver, g).correction
-    assert (solver.rank_defect, found[4]) == (1, 0)
+    assert (len(solver.space), found[4]) == (1, 0)
     assert "105 alone" in warnings(solver)
     assert_allclose(found[rest], covariance(c[rest][:, rest], a[:, rest]) @ g[rest], atol=1e-3)
 
 
 def test_free_shifts_of_the_whole_are_named(levels):
     c, x = grid(4, 2, anchor=0)[0].toarray(), np.random.default_rng(1).normal(size=128)
-    solver = factored(Minres, c, module=2)
+    solver = factored(MINRES, c, module=2)
     assert_allclose(c @ step(solver, c @ x).correction, c @ x, atol=1e-3)
-    assert solver.rank_defect == 2
+    assert len(solver.space) == 2
     assert "2 free directions" in warnings(solver)
 
 
 def test_the_probe_finds_a_free_direction_without_a_preconditioner():
     c = np.diag(np.linspace(1, 2, 30))
     c[:2, :2] = [[1, 1], [1, 1 + 1e-13]]
-    solver = factored(Minres, c, mbandw=-1)
+    solver = factored(MINRES, c, mbandw=-1)
     found = step(solver, np.arange(30.0)).correction
-    assert (solver.rank_defect, found[:2].tolist()) == (1, pytest.approx([0.25, 0.25]))
+    assert (len(solver.space), found[:2].tolist()) == (1, pytest.approx([0.25, 0.25]))
     assert "101 (+1), 102 (-1)" in warnings(solver)
 
 
 def test_step_limit_is_reported():
-    solver = factored(Minres, grid(3)[0].toarray(), mbandw=-1, max_steps=3, lbmnrs=[101])
+    solver = factored(MINRES, grid(3)[0].toarray(), mbandw=-1, max_steps=3, lbmnrs=[101])
     found = step(solver, np.arange(162.0))
-    solver.finish()
+    give_errors(Covariance(solver))
     assert (found.steps, found.stop) == (3, 5)
     assert "limit of 3 steps" in warnings(solver)
-    assert "error of label 101" in warnings(solver)
+    assert "not converge for an error" in warnings(solver)
 
 
-@pytest.mark.parametrize("method", [Minres, MinresQlp])
+@pytest.mark.parametrize("method", [MINRES, QLP])
 def test_errors_honour_the_constraints(levels, method):
     c, a = grid(3)[0].toarray(), np.random.default_rng(1).normal(size=(4, 162))
     a[0] = np.eye(162)[7]
     solver, exact = factored(method, c, a, lbmnrs=[103, 5, 108], mrestl=1e-6), covariance(c, a)
-    solver.finish()
+    give_errors(Covariance(solver))
     free, held = solver.problem.report.state.label_errors
     assert (free.label, held.label, warnings(solver)) == (103, 108, "")
     assert_allclose([free.error, held.error], [exact[2, 2] ** 0.5, 0], atol=1e-7)
     assert_allclose(free.squared_correlation, 1 - 1 / (exact[2, 2] * c[2, 2]), rtol=1e-6)
-    assert_allclose(solver.covariance(np.array([50, 2])), exact[np.ix_([50, 2], [50, 2])], atol=1e-5)
+    assert_allclose(Covariance(solver).block(np.array([50, 2])), exact[np.ix_([50, 2], [50, 2])], atol=1e-5)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [(Hip, 0.03), (BandCholesky, 1e-4)])
+@pytest.mark.parametrize(("method", "tolerance"), [("HIP", 0.03), ("bandcholesky", 1e-4)])
 def test_a_matrix_that_is_kept_whole_takes_one_step(method, tolerance):
     rng = np.random.default_rng(1)
     c = np.kron(np.eye(30), [[4, 1, 1], [1, 3, 1], [1, 1, 2]]) * 1.0
     a, g, e = rng.normal(size=(3, 90)) * (rng.random((3, 90)) < 0.3), rng.normal(size=90), np.zeros(3)
-    found = step(factored(method, c, a), g, e).correction
+    found = step(factored(method, c, a), g).correction
     assert_allclose(a @ found, e, atol=1e-12)
     assert_allclose(found, covariance(c, a) @ g, atol=tolerance)
 
@@ -144,7 +146,7 @@ def test_an_indefinite_band_still_leads_downhill():
     c = np.eye(20) + 0.9 * (np.eye(20, k=1) + np.eye(20, k=-1))
     values, vectors = np.linalg.eigh(c)
     assert values[0] < 0
-    assert step(factored(BandCholesky, c, module=1), vectors[:, 0]).correction @ vectors[:, 0] > 0
+    assert step(factored("bandcholesky", c, module=1), vectors[:, 0]).correction @ vectors[:, 0] > 0
 
 
 @pytest.mark.parametrize("name", ["chamber", "telescope", "barrel"])

@@ -9,51 +9,49 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import null_space
 
-from pede.algebra.constraints import Constraints
 from pede.algebra.matrix import SparseMatrix
-from pede.algebra.sparserows import Rows
-from pede.events import Listener, Reporter
 from pede.mpdef import PedeError
-from pede.mpmod import Settings, State
 from pede.solvers import sparsedirect
-from pede.solvers.protocol import Problem
+from pede.solvers.covariance import Covariance
 from pede.solvers.sparsedirect import SparseDirect
 
 from jobs import assert_same_fit, make_job
+from problems import make_problem, reported, variances_of
 
 DIRECT = ("sparsePARDISO", 5, 0.001)
 
 
 def factorised(symmetric, modules=None, rows=(), weights=None, **changes):
     size = symmetric.shape[0]
-    rows = sparse.csr_array(np.reshape(rows, (-1, size)).astype(float))
-    forms = Rows(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data, size)
-    labels = np.arange(101, 101 + size, dtype=np.int32)
-    constraints = Constraints(forms, np.zeros(len(forms)), weights)
-    problem = Problem(Settings(**{"ilperr": 1} | changes), labels, constraints, 1, Reporter(State(), Listener()))
-    solver = SparseDirect(problem)
+    solver = SparseDirect(make_problem(size, np.reshape(rows, (-1, size)), weights=weights, **{"ilperr": 1} | changes))
     solver.factor(block_matrix(symmetric, np.arange(size + 1) if modules is None else modules))
+    reported(solver)
     return solver
+
+
+def held(solver):
+    return np.isin(np.arange(len(solver.diagonal)), [*solver.gauge.rows.columns, *solver.space.idle])
 
 
 def assert_equals_bordered(solver, dense, units=1.0, tolerance=1e-7):
     """`dense` is the solver's matrix for parameters measured in `units`. Those that it holds are left out."""
-    size, rng, free = len(dense), np.random.default_rng(2), ~solver.held
+    size, rng, free = len(dense), np.random.default_rng(2), ~held(solver)
     units = np.broadcast_to(units, size)
     rows = solver.problem.constraints.rows.to_dense(np.arange(size)) * units
-    count, lengths = len(rows), np.linalg.norm(rows, axis=1)
-    border = (rows / lengths[:, None])[:, free]
-    inverse = np.linalg.inv(np.block([[dense[np.ix_(free, free)], border.T], [border, np.zeros((count, count))]]))
-    gradient, discrepancy = rng.normal(size=size), rng.normal(size=count)
+    count, rows = len(rows), rows / np.linalg.norm(rows, axis=1)[:, None]
+    inverse = np.linalg.inv(
+        np.block([[dense[np.ix_(free, free)], rows[:, free].T], [rows[:, free], np.zeros((count, count))]])
+    )
+    gradient, start = rng.normal(size=(2, size))
     step, covariance = np.zeros(size), np.zeros((size, size))
-    step[free] = (inverse @ np.append(gradient[free], discrepancy))[: free.sum()]
+    step[free] = (inverse @ np.append(gradient[free], -rows @ start))[: free.sum()]
     covariance[np.ix_(free, free)] = inverse[: free.sum(), : free.sum()]
-    found = solver.solve(gradient / units, discrepancy * lengths, np.zeros(size)).correction
+    found = solver.step(gradient / units, start * units).correction
     assert_allclose(found / units, step, atol=tolerance * max(1, np.abs(step).max()))
     bound = tolerance * max(1, covariance.max())
-    assert_allclose(solver.finish() / units**2, covariance.diagonal(), atol=bound)
-    chosen = rng.integers(size, size=150 if size > 50 else 4).astype(np.int32)
-    found = solver.covariance(chosen) / np.outer(units[chosen], units[chosen])
+    assert_allclose(variances_of(solver) / units**2, covariance.diagonal(), atol=bound)
+    chosen = rng.integers(size, size=150 if size > 50 else 4)
+    found = Covariance(solver).block(chosen) / np.outer(units[chosen], units[chosen])
     assert_allclose(found, covariance[np.ix_(chosen, chosen)], atol=bound)
 
 
@@ -78,15 +76,19 @@ def test_random_systems_equal_the_dense_bordered_one(system):
     derivatives, modules, rows, units = system
     dense = derivatives.T @ derivatives
     solver = factorised(dense / np.outer(units, units), modules, rows / units, units**-2.0)
-    assert solver.rank_defect == solver.held.sum() == null_space(np.vstack([derivatives, rows]), 1e-9).shape[1]
-    assert bool(solver.problem.report.state.warnings) == bool(solver.rank_defect)
+    assert (
+        solver.problem.report.state.ndefec
+        == held(solver).sum()
+        == null_space(np.vstack([derivatives, rows]), 1e-9).shape[1]
+    )
+    assert bool(solver.problem.report.state.warnings) == bool(solver.problem.report.state.ndefec)
     assert_equals_bordered(solver, dense, units, 1e-5)
 
 
 def test_long_constraints_remove_the_free_shifts_of_a_grid_without_fill():
     symmetric, modules = grid(5, anchor=0)
     solver = factorised(symmetric, modules, np.tile(np.eye(6), 125))
-    assert solver.rank_defect == 0
+    assert solver.problem.report.state.ndefec == 0
     assert solver.analysis.elements == factorised(*grid(5)).analysis.elements
     assert_equals_bordered(solver, symmetric.toarray(), tolerance=1e-10)
 
@@ -98,7 +100,7 @@ def test_a_hierarchy_with_hundreds_of_constraints():
     total = sparse.hstack([parents, sparse.identity(648)])
     symmetric = total.T @ modules @ total
     solver = factorised(symmetric, np.arange(0, 865, 3), np.hstack([np.zeros((216, 216)), parents.T.toarray()]))
-    assert (solver.rank_defect, solver.border.factor.boosted.sum()) == (0, 216)
+    assert (solver.problem.report.state.ndefec, len(solver.parts[0].factor.boosted)) == (0, 216)
     assert_equals_bordered(solver, symmetric.toarray(), tolerance=1e-10)
 
 
@@ -106,8 +108,8 @@ def test_a_hierarchy_with_hundreds_of_constraints():
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 def test_a_parameter_that_only_constraints_determine(weight, scale):
     solver = factorised(np.diag([1e6, 4e6, weight]), rows=scale * np.array([[1, 1, -1], [2, -1, 1]]))
-    assert solver.rank_defect == 0
-    assert_allclose(solver.finish(), [0, 0.25e-6, 0.25e-6], atol=1e-18)
+    assert solver.problem.report.state.ndefec == 0
+    assert_allclose(variances_of(solver), [0, 0.25e-6, 0.25e-6], atol=1e-18)
 
 
 def test_free_directions_are_named_and_the_rest_is_solved():
@@ -115,7 +117,7 @@ def test_free_directions_are_named_and_the_rest_is_solved():
     dense[1, 3] = dense[3, 1] = 2
     solver = factorised(dense, rows=[1, 0, 0, 0, 1])
     (warning,) = solver.problem.report.state.warnings
-    assert solver.rank_defect == 2
+    assert solver.problem.report.state.ndefec == 2
     assert "102 (+1), 104 (-0.5)." in warning and "103 alone" in warning
     assert_equals_bordered(solver, dense)
 
@@ -127,25 +129,25 @@ def test_a_free_direction_that_no_pivot_shows(constrained):
     derivatives = np.eye(size - 1, size) * 0.5 - np.eye(size - 1, size, 1)
     dense = derivatives.T @ derivatives + 1e-15 * np.eye(size)
     solver = factorised(dense, np.array([0, size]), np.ones((constrained, size)))
-    assert solver.rank_defect == solver.held[:2].sum() == 1 - constrained
+    assert solver.problem.report.state.ndefec == held(solver)[:2].sum() == 1 - constrained
     assert_equals_bordered(solver, dense)
 
 
 def test_a_weak_direction_is_not_taken_for_a_free_one():
     solver = factorised(np.array([[1, 1 - 1e-9], [1 - 1e-9, 1]]))
-    assert solver.rank_defect == 0
-    assert_allclose(solver.finish(), 0.5e9, rtol=1e-5)
+    assert solver.problem.report.state.ndefec == 0
+    assert_allclose(variances_of(solver), 0.5e9, rtol=1e-5)
 
 
 def test_a_variance_that_constraints_make_tiny_keeps_its_digits():
     solver = factorised(np.array([[1, 0.3], [0.3, 1]]), rows=[1, -1e-7])
-    assert_allclose(solver.finish(), np.array([1e-14, 1]) / (1 + 0.6e-7), rtol=1e-9)
+    assert_allclose(variances_of(solver), np.array([1e-14, 1]) / (1 + 0.6e-7), rtol=1e-9)
 
 
 def test_thousands_of_empty_rows_need_no_border():
     solver = factorised(sparse.diags(np.arange(3000) % 3 * 2.0))
-    assert (solver.rank_defect, len(solver.border.corner)) == (1000, 0)
-    assert_allclose(solver.finish(), np.tile([0, 0.5, 0.25], 1000))
+    assert (solver.problem.report.state.ndefec, len(solver.parts[0].border.rows)) == (1000, 0)
+    assert_allclose(variances_of(solver), np.tile([0, 0.5, 0.25], 1000))
 
 
 @pytest.mark.parametrize("coupling", [1.0001, 3, 1e200])
@@ -164,7 +166,7 @@ def test_a_constraint_may_remove_a_slightly_negative_direction():
 
 def test_constraints_that_the_metric_makes_dependent_are_reported():
     solver = factorised(np.diag([1e-16, 1e-16, 1, 1]), rows=[[1, 1, 1, 0], [1, 1, 0, 1]])
-    assert solver.rank_defect
+    assert solver.problem.report.state.ndefec
     assert "cannot tell 1 constraint" in solver.problem.report.state.warnings[-1]
 
 
@@ -184,8 +186,8 @@ def test_a_rebuilt_matrix_reuses_the_analysis():
     rebuilt.data[:] = 2 * block_matrix(symmetric, modules).data
     solver.release()
     solver.factor(rebuilt)
-    assert solver.analysis is analysis and solver.finish() is None
-    assert_allclose(solver.solve(symmetric @ np.ones(162), np.zeros(0), np.zeros(162)).correction, 0.5)
+    assert solver.analysis is analysis and not solver.gives_errors()
+    assert_allclose(solver.step(symmetric @ np.ones(162), np.zeros(162)).correction, 0.5)
 
 
 @pytest.mark.parametrize("name", ["chamber", "telescope", "barrel"])

@@ -11,14 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pede.events import silent
 from pede.mpdef import PedeError
 from pede.solvers.supernodal import cholesky, trees
 from pede.solvers.supernodal.analysis import Analysis, renumbered
 from pede.solvers.supernodal.ordering import fill_reducing_order, module_graph
-
-
-def silent(*_):
-    pass
 
 
 def factorised(matrix, progress=silent, **options):
@@ -117,7 +114,7 @@ def test_small_batches_give_the_same_bits_and_answer_an_interrupt(monkeypatch):
     assert np.array_equal(factor.inverse_diagonal(silent), expected[1])
     heard = []
 
-    def interrupt(stage, done, total):
+    def interrupt(done, total):
         heard.append((done, total))
         signal.default_int_handler(signal.SIGINT, None)
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import pede
+from pede.analysis.job import run_job
 from pede.events import Listener
-from pede.fit.job import run_fit
 from pede.result import Result
 from pede.steering import settings_from
 
@@ -60,7 +60,7 @@ def scale(client, workers):
 
 def solve_with(listener, files, client, **keywords):
     settings = settings_from(files, **JOB.keywords(**keywords))
-    return Result(settings, run_fit(settings, listener, client))
+    return Result(settings, run_job(settings, listener, client))
 
 
 def on_workers(client, look):
@@ -369,10 +369,10 @@ def test_copies_of_any_age_replace_a_lost_worker(client, files, scratch, monkeyp
             client.run(os.chdir, nodes[1])
 
     if same:
-        assert_same_fit(Result(settings, run_fit(settings, Restarter(), client)), expected)
+        assert_same_fit(Result(settings, run_job(settings, Restarter(), client)), expected)
     else:
         with pytest.raises(pede.PedeError, match="its content differs"):
-            run_fit(settings, Restarter(), client)
+            run_job(settings, Restarter(), client)
 
 
 @pytest.mark.parametrize(("changes", "words"), [({"version": "0.9"}, "has pede 0.9"), ({"sources": 0}, "other source")])
@@ -415,7 +415,7 @@ def test_workers_forget_a_client_that_dies(client, files):
         import os, distributed, pede.events, pede.fit.job, pede.steering
         listener, client = pede.events.Listener(), distributed.Client({client.scheduler.address!r})
         listener.records_read = lambda: os._exit(7)
-        pede.fit.job.run_fit(pede.steering.settings_from({str(files[0])!r}), listener, client)
+        pede.fit.job.run_job(pede.steering.settings_from({str(files[0])!r}), listener, client)
     """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 7
     await_release(client)

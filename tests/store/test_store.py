@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import pede
+from pede.analysis.job import run_job
 from pede.events import Listener
-from pede.fit.job import run_fit
 from pede.steering import settings_from
 from pede.store import passes
 
@@ -65,7 +65,7 @@ def test_a_file_that_changes_while_it_must_be_reread(tmp_path, monkeypatch):
 
     monkeypatch.setenv("TMPDIR", str(tmp_path / "missing"))
     with pytest.raises(pede.PedeError, match=r"part1\.bin has changed") as caught:
-        run_fit(settings_from(files, **JOB.keywords(recordmemory=0)), Meddler())
+        run_job(settings_from(files, **JOB.keywords(recordmemory=0)), Meddler())
     assert caught.value.code == 19
 
 
@@ -77,7 +77,7 @@ class Killer(pede.events.Listener):
     def records_read(self):
         print(*(os.path.realpath(f"/dev/fd/{{n}}") for n in range(20)), flush=True)
         os.kill(os.getpid(), 9)
-pede.fit.job.run_fit(pede.steering.settings_from({str(JOB.files(tmp_path)[0])!r}, recordmemory=0), Killer())
+pede.fit.job.run_job(pede.steering.settings_from({str(JOB.files(tmp_path)[0])!r}, recordmemory=0), Killer())
 """
     run = subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"TMPDIR": str(scratch)}, capture_output=True, text=True

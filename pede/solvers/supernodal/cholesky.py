@@ -6,11 +6,12 @@ between two of them Python answers Ctrl-C.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...algebra.matrix import SparseMatrix
+from ...events import Progress
 from ...mpdef import Counts, Flags, Floats
 from .analysis import Analysis
 from .elimination import eliminate, substitute
@@ -21,8 +22,6 @@ BATCH_FLOPS = 4e9
 MOVE_FLOPS = 100  # moving a number to or from memory takes as long as so many flops
 MOST_SIDES = 128  # right-hand sides solved together
 WEAK_MODE = 1e-9  # eigenvalue of the scaled K below which one more pivot is boosted
-
-Progress = Callable[[str, int, int], None]
 
 
 class IndefiniteError(Exception):
@@ -38,10 +37,10 @@ def batches(items: Counts, flops: Floats | Counts) -> list[Counts]:
     return np.split(items, np.flatnonzero(np.diff(before // BATCH_FLOPS)) + 1)
 
 
-def reported(parts: list[Counts], stage: str, progress: Progress) -> Iterator[Counts]:
+def reported(parts: list[Counts], progress: Progress) -> Iterator[Counts]:
     for done, part in enumerate(parts, 1):
         yield part
-        progress(stage, done, len(parts))
+        progress(done, len(parts))
 
 
 class SparseCholesky:
@@ -59,7 +58,7 @@ class SparseCholesky:
         for modules in batches(np.arange(len(sizes)), MOVE_FLOPS * sizes):
             self.panels.load(matrix, analysis.position, modules[0], modules[-1] + 1)
         tasks = np.argsort(analysis.segments.target, kind="stable")
-        for part in reported(batches(tasks, analysis.segment_flops()[tasks]), "factorization", progress):
+        for part in reported(batches(tasks, analysis.segment_flops()[tasks]), progress):
             if (column := eliminate(self.panels, part, weights, self.boosted.view(np.uint8))) >= 0:
                 raise IndefiniteError(column)
 
@@ -78,7 +77,7 @@ class SparseCholesky:
         starts, room = self.analysis.stack_starts()
         stack, diagonal = np.empty(room), np.empty(self.analysis.size)
         flops = 2 * self.analysis.segment_flops()[::-1]
-        for part in reported(batches(np.arange(len(flops) - 1, -1, -1), flops), "errors", progress):
+        for part in reported(batches(np.arange(len(flops) - 1, -1, -1), flops), progress):
             invert(self.panels, part, stack, starts, diagonal)
         return diagonal
 

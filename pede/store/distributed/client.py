@@ -19,14 +19,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra.matrix import BlockPattern, Matrix, SparseMatrix
-from ...events import Reporter
+from ...events import Progress, Reporter
 from ...mpbits import PairBits
 from ...mpdef import Code, Counts, Flags, Floats, Indices, PedeError
 from ...mpmod import Settings
 from ..counts import RecordCounts
 from ..layout import Layout
 from ..loopsums import LoopRequest, LoopSums
-from ..passes import Progress, Reading, Structure
+from ..passes import Reading, Structure
 from ..reading import ReadOptions
 
 try:

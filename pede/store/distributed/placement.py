@@ -11,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...events import Progress, silent
 from ...mpmod import InputFile
-from ..passes import Progress, Reading, silent
+from ..passes import Reading
 from ..reading import MAX_OPEN_FILES, ReadOptions
 from .holding import Holding, ShardPlan
 from .identity import signature

@@ -1,0 +1,134 @@
+"""Tell of the directions that neither data nor constraints determine, or hardly."""
+
+from __future__ import annotations
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra.nullspace import FREE
+from ..algebra.sizes import SIDES
+from ..mpdef import Floats, Indices
+from ..mpmod import LinearForms
+from ..resources import blas_threads
+from ..solvers.protocol import Problem, Solver, WholeSolver
+from ..store.loopsums import Cuts
+from ..wording import counted, first_few, rough
+from .loopn import DataLoops
+from .priors import Priors
+
+# A direction is nearly free below the first strength, or below the second if it makes an error INFLATED times that of
+# the parameter alone. The weakest modes of the benchmark detectors, which only cosmic tracks hold, are above 1e-6.
+NEARLY_FREE, WEAK, INFLATED = 1e-9, 1e-6, 1000.0
+LONG_STEP = 100.0  # σ, beside which the rounding of g is nothing
+SINGULAR = "The matrix is singular"
+DIRECTIONS_SHOWN = 10
+LABELS_SHOWN = 12
+LEAST_SHARE = 1e-3  # of the largest component; low, because parameters have different units
+
+
+def dominant_labels(labels: Indices, vector: Floats) -> str:
+    """The largest components, relative to the first."""
+    sizes = np.abs(vector) / np.abs(vector).max()
+    if np.count_nonzero(sizes) == 1:
+        return f"{labels[sizes.argmax()]} alone"
+    rounded = sizes.astype(np.float32)  # so that equal components keep the order of their labels
+    order = np.argsort(-rounded, kind="stable")[: max(2, np.count_nonzero(sizes >= LEAST_SHARE))]
+    return first_few((f"{labels[i]} ({vector[i] / vector[order[0]]:+.2g})" for i in order), len(order), LABELS_SHOWN)
+
+
+def report_defects(solver: Solver, priors: Priors) -> None:
+    """Put the free directions and the rank defect into the state, and warn of them."""
+    problem, space, directions = solver.problem, solver.space, solver.space.directions()
+    report, told, count = problem.report, problem.report.state.free_directions, len(space)
+    peaks = np.maximum.reduceat(np.abs(directions.factors), directions.starts[:-1]) if count else np.zeros(0)
+    units, labels = directions.scaled(1 / peaks), problem.labels[directions.columns]
+    holding = units.scaled(1 / units.scaled(by_column=space.raw_diagonal**0.5).lengths() ** 2, space.raw_diagonal)
+    start = report.state.parameters.start[report.state.parameters.variable]
+    report.state.free_directions = LinearForms(units.starts, labels, units.factors, np.zeros(count))
+    report.state.gauge = LinearForms(units.starts, labels, holding.factors, holding.times(start))
+    unheld = count - space.held_by(priors.left_out)
+    defect = len(solver.faults) + unheld * (not problem.settings.method.takes_singular)
+    report.state.ndefec = max(report.state.ndefec, defect)
+    for text in solver.faults:
+        report.warn(text)
+    if not count or (told is not None and len(told) == count):
+        return
+    shown = units.take(np.arange(min(count, DIRECTIONS_SHOWN))).to_dense(np.arange(units.width))
+    parts = [f"Direction {number}: {dominant_labels(problem.labels, row)}." for number, row in enumerate(shown, 1)]
+    parts += [f"Not listed: {count - len(shown)} more."] * (count > len(shown))
+    listed = f"{counted(count, 'free direction')}, given here as labels (components). {' '.join(parts)}"
+    if not unheld:
+        report.warn(
+            f"Only presigmas that damp hold {listed} The values stay at their start along them, and the errors are "
+            "those under such constraints. Add these, or `regularisation 1` to make the presigmas priors."
+        )
+    elif problem.settings.true_minimum:
+        report.warn(
+            f"{SINGULAR}: data and constraints leave {listed} The fit has not moved along them. For each direction "
+            "fix one of its parameters, or add a constraint; `weakmodes` writes such constraints."
+        )
+    else:
+        shortest = "This is the shortest of all solutions. " * problem.settings.method.takes_singular
+        report.warn(
+            f"{SINGULAR}: data and constraints leave {listed} {shortest}For each direction fix one of its parameters, "
+            "or add a constraint or a presigma."
+        )
+
+
+class WeakDirection(NamedTuple):
+    strength: float
+    vector: Floats  # with uᵀS u = 1
+    shares: Floats  # of each parameter in that
+
+
+def nearly_free(solver: Solver, priors: Priors) -> list[WeakDirection]:
+    """The weakest first. Against the raw diagonal, so that what the local fits nearly absorb counts too."""
+    if not isinstance(solver, WholeSolver) or solver.space.dimension <= 0:
+        return []
+    # A tight measurement of a sum weakens no other combination of its parameters
+    scale = np.maximum(solver.space.raw_diagonal - priors.of_measurements, solver.space.rounding)
+    with blas_threads(solver.answering_threads()):
+        for found in islice(solver.weakest(scale, SIDES), 30):
+            if not len(found.strengths) or found.strengths[0] > 10 * WEAK:
+                break
+            if found.complete and found.excess[0] < 0.01 * abs(found.strengths[0]):
+                break
+    strengths, vectors = found.strengths, found.modes.vectors
+    shares = scale[:, None] * vectors**2
+    weak = (strengths < NEARLY_FREE) | ((strengths < WEAK) & (shares.max(axis=0) > INFLATED**2 * strengths))
+    weak &= (strengths > 0) & (priors.curvatures(vectors) < strengths / 2)  # else the user holds it on purpose
+    return [WeakDirection(strengths[k], vectors[:, k], shares[:, k]) for k in np.flatnonzero(weak)]
+
+
+def proven_rounding(loops: DataLoops, weak: list[WeakDirection]) -> float:
+    """The largest strength among those that the records do not bear out, or 0.
+
+    Stiff broken lines leave up to 1e-10 of rounding in C. But chi2 is summed from residuals, where it enters squared.
+    So the rise of chi2 over a long step shows the true strength.
+    """
+    if not weak:
+        return 0.0
+    uncut, rounding = Cuts.of(loops.settings, 1, -1.0), 0.0
+    here = loops.aside("testing weak modes", uncut)
+    for strength, vector, _ in weak:
+        step = LONG_STEP * vector / math.sqrt(strength)
+        there = loops.aside("testing weak modes", uncut, shift=step)
+        rise = there.by_file["fvalue"].sum() - here.by_file["fvalue"].sum()
+        if abs(rise + 2 * here.gradient[loops.layout.variable] @ step) < max(0.5, FREE / strength) * LONG_STEP**2:
+            rounding = max(rounding, strength)
+    return rounding
+
+
+def report_nearly_free(problem: Problem, weak: list[WeakDirection]) -> None:
+    if weak:
+        strength, vector, shares = weak[0]
+        problem.report.warn(
+            f"The data hardly determine {'at least ' * (len(weak) == SIDES)}{counted(len(weak), 'weak mode')}. Through "
+            f"the weakest, the error of label {problem.labels[shares.argmax()]} is "
+            f"{rough(math.sqrt(shares.max() / strength))} times what its own hits would give. Labels (components): "
+            f"{dominant_labels(problem.labels, vector)}. Is a constraint or a fixed parameter missing? `weakmodes` "
+            "writes constraints that hold such modes."
+        )

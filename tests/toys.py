@@ -37,6 +37,7 @@ class Toy:
     constraints: tuple = ()
     measurements: tuple = ()
     presigmas: dict = field(default_factory=dict)  # as a penalty
+    files: tuple = ((slice(None), 1.0),)  # the tracks of each, and its weight
 
     but = replace
 
@@ -78,7 +79,8 @@ class Toy:
         } | changes
 
     def solve(self, method="inversion", source=None, **changes):
-        return pede.solve(self.records if source is None else source, **self.keywords(method, **changes))
+        own = [(self.records[tracks], weight) for tracks, weight in self.files] if len(self.files) > 1 else self.records
+        return pede.solve(own if source is None else source, **self.keywords(method, **changes))
 
     def with_parameter(self, label, derivatives):
         more = np.broadcast_to(derivatives, self.y.shape)[..., None]
@@ -130,9 +132,11 @@ class Toy:
     def chi2_limit(self):
         return twin.chi2_limit(self.x.shape[0] - self.x.shape[1])
 
-    def equations(self, values, iterations=1, cut=np.inf):
-        """C and g with one set of weights, over all labels and with the priors."""
+    def equations(self, values, iterations=1, cut=np.inf, power=1):
+        """C and g with one set of weights, over all labels and with the priors. File weights count to this power."""
         z, weights, projector, chi2 = self.local_fits(values, iterations)
+        for tracks, weight in self.files:
+            weights[tracks] *= weight**power
         weights, size, g = weights * (chi2 <= cut * self.chi2_limit)[:, None], len(values), self.g / SIGMA
         products = np.einsum("tia,tij,tjb->tiajb", g, weights[..., None] * projector, g)
         cells = self.places[..., None, None] * size + self.places[:, None, None]
@@ -159,7 +163,27 @@ class Toy:
         onto = np.linalg.solve(rows @ inverse @ rows.T, rows @ inverse).T
         scales *= self.free
         covariance = (inverse - onto @ (rows @ inverse)) * scales * scales[:, None]
-        return Answer(values + covariance @ gradient + scales * (onto @ missing), covariance, matrix)
+        there = values + covariance @ gradient + scales * (onto @ missing)
+        if len(self.files) > 1:
+            covariance = covariance @ self.equations(values, iterations, cut, 2)[0] @ covariance
+        return Answer(there, covariance, matrix)
+
+    def gauged(self, values, iterations=1, cut=np.inf):
+        """With a constraint against movement along each free direction, weighted by Σ w g². And those, as rows."""
+        _, weights, _, chi2 = self.local_fits(values, iterations)
+        weights = weights * (chi2 <= cut * self.chi2_limit)[:, None]
+        for tracks, weight in self.files:
+            weights[tracks] *= weight
+        roots = np.sqrt(np.bincount(self.places.ravel(), (weights[..., None] * (self.g / SIGMA) ** 2).ravel()))
+        held = [*(terms for _, terms in self.constraints), *({label: 1.0} for label in self.fixed)]
+        rows = np.array([self.vector(terms) / roots for terms in held]).reshape(-1, len(roots))
+        rows /= np.linalg.norm(rows, axis=1)[:, None]
+        free = linalg.null_space(
+            self.equations(values, iterations, cut)[0] / roots / roots[:, None] + rows.T @ rows, 1e-11
+        )
+        return self.but(
+            constraints=[*self.constraints, *((0.0, self.terms(u * roots)) for u in free.T)]
+        ), free.T / roots
 
     @cached_property
     def answer(self):
@@ -230,6 +254,30 @@ def planes(seed, z, tracks=400, degree=1, shift=0.003):
 
 def telescope(seed, count=7, tracks=400):
     return planes(seed, np.arange(count) ** 1.1, tracks).but(fixed={1: 0.0, count: 0.0})
+
+
+def beam(seed, tracks, angled, place=1.0, angled_noise=1.0, spread=2e-3):
+    """Six planes, each with a shift (11, 21, ...) and a place along the beam (12, 22, ...).
+
+    The last `angled` tracks see the places far better than the others, whose slopes have the `spread`.
+    """
+    rng, inner = np.random.default_rng(seed), np.array([0, 1, 1, 1, 1, 0.0])
+    true = np.column_stack([inner * rng.normal(0, 2 * SIGMA, 6), inner * rng.normal(0, place, 6)])
+    is_angled = np.arange(tracks + angled)[:, None] >= tracks
+    slopes = rng.normal(size=is_angled.shape) * np.where(is_angled, 0.3, spread) + np.zeros(6)
+    g, labels = np.dstack([np.ones(slopes.shape), slopes]), 10 * np.arange(1, 7)[:, None] + [1, 2]
+    y = (g * true).sum(axis=2) + rng.normal(0, SIGMA, slopes.shape) * np.where(is_angled, angled_noise, 1.0)
+    truth, fixed = dict(zip(labels.ravel().tolist(), true.ravel().tolist(), strict=True)), [11, 12, 61, 62]
+    x = np.column_stack([np.ones(6), np.arange(6.0)])
+    return Toy(y, x, g, np.broadcast_to(labels, g.shape), truth, dict.fromkeys(fixed, 0.0))
+
+
+def arms(count, seed=0, width=3):
+    """Detectors that share no track, and that can each shift and shear."""
+    parts = [stack(seed + number, 5, width, 1) for number in range(count)]
+    y, g = (np.concatenate([getattr(part, name) for part in parts]) for name in "yg")
+    lab = np.concatenate([part.lab + 1_000_000 * number for number, part in enumerate(parts)])
+    return Toy(y, parts[0].x, g[..., 1:], lab[..., 1:], {})
 
 
 def with_everything(toy):

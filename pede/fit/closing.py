@@ -6,19 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..mpdef import Floats
 from ..mpmod import METHODS, Distance
 from ..resources import memory_limit
 from ..solvers import solver_class
 from ..solvers.approximate import Approximate
 from ..solvers.covariance import Covariance
+from ..store.cuts import Fate
 from ..store.loopsums import Cuts
 from ..wording import counted, rough
 from .defects import report_defects
 from .distance import FAR, SHORT, distance_of, distance_without_matrix
 from .loop2 import MatrixPlanner
+from .loopn import DataLoops
 from .stepper import NoCheckpoint, Stepper
 
 DOUBT = 0.7  # σ, from which a figure that may be 30 % too low is looked at again
+MANY_CUT = 0.02  # of the records of one file; clean ones lose 0.003
+MOST_WALKED, ARRIVED = 12, 0.003  # further steps, and the decrease of chi2 of the last
 NO_MOVE = 0.03  # σ, a move since the last loop for which no other is run
 
 
@@ -53,15 +58,30 @@ def check_distance(stepper: Stepper, covariance: Covariance | None) -> None:
         assert isinstance(stepper.solver, Approximate)
         state.distance = own = distance_without_matrix(loops, stepper.solver, gradient)
     else:
-        own, step = distance_of(covariance, loops, gradient)
-        if final.local_iterations > 1 and DOUBT < own.sigmas < FAR:  # too close to call by a mean curvature
-            further = loops.aside("closing check", final, shift=step).gradient[variable]
-            own = distance_of(covariance, loops, gradient + further)[0]
-        state.distance = own
+        state.distance = own = walk(covariance, loops, gradient)
         if not stepper.solver.is_whole and own.sigmas > SHORT and not stepper.settings.true_minimum:
             # On the Fortran's path the method is after another point
             own = distance_of(covariance, loops, stepper.gradient)[0]
     judge_distance(stepper, state.distance, own)
+
+
+def walk(covariance: Covariance, loops: DataLoops, gradient: Floats) -> Distance:
+    """The distance by one step; or if that leaves a doubt, by more, each from the gradient where the last ended."""
+    found, step = distance_of(covariance, loops, gradient)
+    cut = loops.last.rejects[:, Fate.HUGE :].sum(axis=1)
+    is_stale = not loops.memory.same_records and (cut > np.maximum(MANY_CUT * loops.last.accepted, 2)).any()
+    if is_stale and not loops.settings.true_minimum:  # the matrix may owe a direction to records that are gone
+        turns = MOST_WALKED * (found.chi2 > ARRIVED and found.sigmas < FAR)
+    else:  # it may be too close to call by the mean curvature of down-weighting
+        turns = int(loops.settings.lhuber > 1 and DOUBT < found.sigmas < FAR)
+    total = gradient
+    for _ in range(turns):
+        further = loops.aside("closing check", Cuts.final(loops.settings), shift=step).gradient[loops.layout.variable]
+        before, total = step, total + further
+        found, step = distance_of(covariance, loops, total)
+        if abs((step - before) @ covariance.space.right_side(further)) < ARRIVED:
+            break
+    return replace(found, chi2=abs(float(step @ covariance.space.right_side(gradient))))
 
 
 def judge_distance(stepper: Stepper, distance: Distance, own: Distance) -> None:

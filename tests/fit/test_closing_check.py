@@ -5,10 +5,13 @@ from functools import cache
 
 import numpy as np
 import pytest
-from toys import APPROXIMATE, EACH_KIND, EVERY_METHOD, SIGMA, said, sample, stack, telescope, written
+from scipy.linalg import null_space
+from toys import APPROXIMATE, EACH_KIND, EVERY_METHOD, SIGMA, beam, said, sample, stack, telescope, written
 
 import pede
 from pede.fit import closing
+from pede.fit.distance import slope_of, true_step
+from pede.fit.priors import Priors
 
 
 @pytest.fixture(params=["matrix fits", "matrix does not fit"])
@@ -27,7 +30,7 @@ def test_the_figure_is_the_real_distance(tmp_path, method):
     document, log = written(result, tmp_path)
     stated = document["distance_from_minimum"]
     assert pulls.max() > 2
-    assert (stated["sigma"], stated["label"]) == (pytest.approx(pulls.max(), rel=0.15), toy.labels[pulls.argmax()])
+    assert (stated["sigma"], stated["label"]) == (pytest.approx(pulls.max(), rel=0.03), toy.labels[pulls.argmax()])
     assert f"true minimum: {stated['sigma']:.3g} sigma, at label 5" in log
     assert result.code == 0 and re.search(rf"{stated['sigma']:.2g} sigma at label 5\b.*trueminimum", said(result))
 
@@ -38,6 +41,56 @@ def test_the_figure_above_2500_parameters(tmp_path):
     distance = toy.answer.distance(result.values)
     assert distance > 1 and result.code == 1
     assert 0.8 < written(result, tmp_path)[0]["distance_from_minimum"]["sigma"] / distance < 1.2
+
+
+@pytest.mark.parametrize("method", ["decomposition", "sparseMINRES"])
+def test_without_errors_a_small_distance_is_the_root_of_the_chi2_left(tmp_path, method):
+    toy = telescope(31, 8, 8000)
+    toy.y[:4, 4] += 7.5 * SIGMA
+    result = toy.solve((method, 1, 0.1), chisqcut=(30, 6), jsonresult=True)
+    step = toy.step(result.values, 1, 1).values - result.values
+    left = step @ toy.answer.matrix @ step
+    assert 0.01 < left < 0.25
+    stated = written(result, tmp_path)[0]["distance_from_minimum"]
+    assert stated["label"] is None and [stated["sigma"], stated["chi2"]] == pytest.approx([left**0.5, left], rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
+def test_the_figure_if_the_matrix_owes_a_weak_mode_to_rejected_records(tmp_path, method):
+    toy = beam(4, 2000, 60, 0.0, angled_noise=3.0)
+    files = [toy.records[:2000], toy.records[2000:]]
+    result = toy.solve((method, 5, 0.01), files, chisqcut=(0, 3), jsonresult=True)
+    there = toy.step(result.values, 1, 1)
+    for _ in range(10):
+        there = toy.step(there.values, 1, 1)
+    stated = written(result, tmp_path)[0]["distance_from_minimum"]["sigma"]
+    assert stated == pytest.approx(toy.answer.distance(toy.answer.values + there.values - result.values), rel=0.15)
+
+
+@pytest.mark.parametrize("options", [{"subito": True}, {"linesearch": 0}], ids=str)
+def test_the_gradient_is_that_of_the_final_values_and_cuts(tmp_path, options):
+    """After one step the last loop is at the start values; with `chisqcut 1` it has the final cut all the same."""
+    toy = telescope(31, 8, 3000)
+    result = toy.solve(("inversion", 1, 0.1), chisqcut=1, jsonresult=True, **options)
+    stated = written(result, tmp_path)[0]["distance_from_minimum"]["sigma"]
+    assert toy.answer.distance(toy.vector({})) > 5
+    assert stated == pytest.approx(toy.step(result.values, 1, 1).distance(result.values), rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
+@pytest.mark.parametrize(("iterations", "slope"), [(0, 1.0), (2, 0.82), (4, 0.70)])
+def test_the_true_step_solves_its_equation(method, iterations, slope):
+    toy = sample("small")
+    result = toy.solve(method, regularisation=False, presigma=2e-3, outlierdownweighting=iterations)
+    priors = Priors(result._settings, result._state.parameters)
+    records = toy.but(measurements=(), presigmas={}).equations(toy.vector({}))[0]
+    measured = toy.but(presigmas={}).equations(toy.vector({}))[0] - records
+    allowed = null_space([toy.vector(terms)[toy.free] for _, terms in toy.constraints])
+    curvature = allowed.T @ (slope * records + measured)[np.ix_(toy.free, toy.free)] @ allowed
+    gradient = np.random.default_rng(1).normal(size=toy.free.sum())
+    found = true_step(result._state.covariance, priors, slope_of(iterations), gradient)
+    expected = allowed @ np.linalg.solve(curvature, allowed.T @ gradient)
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 
 
 @cache
@@ -57,7 +110,7 @@ def test_the_figure_under_down_weighting(tmp_path, method):
 def test_a_down_weighted_fit_just_beyond_one_sigma_draws_a_warning():
     toy, answer = down_weighted()
     result = toy.solve(("inversion", 5, 0.01), outlierdownweighting=4, hugecut=1e6)
-    assert answer.distance(result.values) < 1.1 or "trueminimum" in said(result)
+    assert 1 < answer.distance(result.values) < 1.5 and "trueminimum" in said(result)
 
 
 @pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
@@ -97,7 +150,8 @@ def test_an_unconverged_fit_does_not_end_normally(tmp_path, room, method, line):
     assert distance > 1
     assert result.code == 1 and "not converged" in said(result) and not document["converged"]
     stated = document["distance_from_minimum"]["sigma"]
-    assert stated == pytest.approx(distance, rel=0.15) if room else 1 < stated < 1.01 * combined
+    low, high = (0.98 * distance, 1.02 * distance) if room else (min(0.5 * combined, 10), 1.01 * combined)
+    assert low < stated < high
 
 
 @pytest.mark.parametrize("method", APPROXIMATE)
@@ -141,6 +195,13 @@ def test_a_forgotten_shear_that_is_only_nearly_free_draws_a_warning(method):
     toy = telescope(35, 9)
     toy = toy.but(g=1 + 1e-4 * np.random.default_rng(3).normal(size=toy.g.shape), fixed={1: 0.0})
     assert re.search(r"weak mode.*\b9\b", said(toy.solve(method)))
+
+
+def test_the_warning_says_how_much_the_error_is_inflated():
+    toy = nearly_free(sample("small"), 2e-5)
+    alone = SIGMA / np.linalg.norm(toy.g[toy.lab == 77])
+    stated = re.search(r"error of label 77 is ([\d,]+) times", said(toy.solve()))[1]
+    assert float(stated.replace(",", "")) == pytest.approx(toy.answer.errors[toy.labels == 77][0] / alone, rel=0.05)
 
 
 @pytest.mark.parametrize("method", EACH_KIND)

@@ -69,14 +69,15 @@ def save_equations(loops: DataLoops, path: Path) -> None:
 def check_saved(loops: DataLoops, covariance: Covariance) -> None:
     """Saved equations change g by −C d over the shift d from their values. Their records would by only −s C d.
 
-    Down-weighting has the s of distance.py. A cut loses about the share chi2/ndf · density(chi2) at its edge, which is
-    up to four times the share of the rejected records. The missing forces (1 − s) C d add, and V makes that a bias.
+    Down-weighting has the s of distance.py. A cut lowers s by the records that cross its edge: by about four times the
+    share that it rejects, and half of that along a path that ends where it rejects few. The missing forces (1 − s) C d
+    add, and V makes them a bias.
     """
     assert isinstance(loops.store, WithEquations)
     state, losses = loops.state, {}
     for index, file in enumerate(loops.settings.files):
         summary, cut = state.files[index], loops.last.rejects[index, Fate.HUGE :].sum()
-        kept = slope_of(summary.local_iterations or 4) * max(1 - 4 * cut / max(summary.records, 1), 0.0)
+        kept = slope_of(summary.local_iterations or 4) * max(1 - 2 * cut / max(summary.records, 1), 0.0)
         if file.equations and kept < 1:
             losses[index] = 1 - kept
     force, sizes = np.zeros(state.ntgb), {}

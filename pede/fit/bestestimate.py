@@ -76,7 +76,7 @@ class BestEstimate:
             if not self.state.subito:  # rejected records do see that move
                 self._loop(False, likely_last=True)
         report_defects(self.solver, self.loops.priors)
-        if self.at.enough > self.limit and self.solver.is_whole and not self.state.subito:
+        if self.at.enough > self.limit + 2 * NOISE and self.solver.is_whole and not self.state.subito:
             stepper.report.note(
                 f"The steps stopped shrinking at an expected decrease of {rough(self.at.decreases[-1])}, above the "
                 "limit, as they do when records flip in and out of the cut."

@@ -191,7 +191,7 @@ class Checkpoint(NoCheckpoint):
     def _restore(self, saved: State) -> None:
         state = self.report.state
         for field in fields(State):
-            if field.name not in ("notes", "warnings", "threads", "nbndr", "zero_labels", "misread"):
+            if field.name not in ("notes", "warnings", "files", "threads", "nbndr", "zero_labels", "misread"):
                 setattr(state, field.name, getattr(saved, field.name))
         for text in saved.warnings:
             self.report.warn(text)

@@ -1,10 +1,11 @@
 """Saved equations must act as their records would."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from toys import EVERY_METHOD, module_label, said, sample, stack
+from toys import EVERY_METHOD, SIGMA, arms, module_label, said, sample, stack, telescope
 
 import pede
 from pede.records.equationfile import MAGIC
@@ -89,6 +90,43 @@ def test_cuts_and_weights_stay_as_saved(tmp_path, options):
     np.testing.assert_allclose(again.errors, answer.errors, rtol=1e-6)
     assert (again.rejects, again.ndf, again.chi2) == (first.rejects, first.ndf, pytest.approx(first.chi2, rel=1e-4))
     assert again.code == first.code == 0
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
+@pytest.mark.parametrize(
+    "options", [{"outlierdownweighting": 3}, {"outlierdownweighting": 4}, {"chisqcut": 1}], ids=str
+)
+def test_equations_that_are_used_far_from_their_values_are_named_with_the_size(tmp_path, method, options):
+    toy = telescope(74, 6, 20_000).moved({3: (1.5 if "chisqcut" in options else 0.3) * SIGMA})
+    near = saved(toy[:2000], tmp_path / "near.sums", method=("auto",), **options)
+    far = saved(toy[2000:], tmp_path / "far.sums", method="none", **options)
+    result = toy.solve(method, [near, far], trueminimum=True)
+    off = toy.solve(("auto",), **options).values - result.values
+    stated = re.search(r"in \S*far\.sums keep .* off by ([\d.]+) sigma", said(result))
+    assert (
+        "near.sums" not in stated.string.partition(" keep ")[0]
+        and 0.6 < float(stated[1]) / toy.answer.distance(toy.answer.values + off) < 2.5
+    )
+
+
+@pytest.mark.parametrize("options", [{"outlierdownweighting": 4}, {"chisqcut": (30, 6)}], ids=str)
+def test_equations_that_were_each_saved_at_their_own_minimum_draw_no_warning(tmp_path, options):
+    toy = stack(75, 6, 10, per_module=300)
+    files = [saved(toy[part::3], tmp_path / f"{part}.sums", method=("auto",), **options) for part in range(3)]
+    assert not toy.solve(("auto",), files).warnings
+
+
+@pytest.mark.parametrize("method", ["inversion", "fullMINRES"])
+def test_the_couplings_of_saved_equations_keep_blocks_together(tmp_path, method):
+    """The records alone fall into two blocks of 300 parameters."""
+    apart, joined = arms(2, width=60), arms(2, 5, width=60)
+    joined = joined.but(lab=joined.lab % 1_000_000 + 1_000_000 * (np.arange(5) > 2)[:, None])
+    both = apart.but(
+        **{name: np.concatenate([getattr(apart, name), getattr(joined, name)]) for name in ("y", "g", "lab")}
+    )
+    both = both.but(presigmas=dict.fromkeys(both.labels.tolist(), SIGMA))
+    result = both.solve(method, [apart.records, saved(joined, tmp_path / "a.sums", method="none")])
+    assert both.answer.distance(result.values) < 1e-3 and result._state.npblck == 1
 
 
 def test_a_parameter_that_the_tracks_absorb_is_still_found(tmp_path):

@@ -1,11 +1,12 @@
 """Checkpoints under `trueminimum`, and the settings that a rerun may change."""
 
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from toys import module_label, stack, written
+from toys import arms, beam, module_label, stack, written
 
 import pede
 from pede.analysis.job import run_job
@@ -93,14 +94,60 @@ def test_a_setting_with_effect_is_named_as_it_was_typed(tmp_path, method, change
         pede.solve(TOY.records, **keywords, **changes)
 
 
-@pytest.mark.parametrize("method", ["auto", "sparseMINRES"])
-def test_format_version_2_still_resumes(tmp_path, monkeypatch, method):
-    """The job is that of version 1."""
+def test_a_second_descent_resumes_too(tmp_path):
+    toy = beam(3, 2000, 60, 300, spread=1e-6)
+    keywords = toy.keywords("auto", jsonresult=True)
+    reference, log = written(pede.solve(toy.records, **keywords), tmp_path)
+    assert "open again" in log
+    for iteration in (2, 3, 4):
+        assert interrupt(toy.records, iteration, checkpoint=tmp_path / str(iteration), **keywords) or iteration > 3
+        resumed, log = written(pede.solve(toy.records, checkpoint=tmp_path / str(iteration), **keywords), tmp_path)
+        assert "Resuming" in log and all(resumed[name] == reference[name] for name in ("values", "errors", "warnings"))
+
+
+@pytest.mark.parametrize("method", ["inversion", "auto"])
+def test_a_resumed_singular_fit_names_its_free_directions_once(tmp_path, method):
+    toy = arms(1)
+    first, again = (toy.solve(method, force=True, checkpoint=tmp_path) for _ in range(2))
+    assert (again.code, again.warnings) == (3, first.warnings) and np.array_equal(again.values, first.values)
+    assert np.array_equal(again.free_directions, first.free_directions)
+
+
+@pytest.mark.parametrize(
+    ("version", "folder", "keywords"),
+    [
+        (2, "auto", {"method": ("auto", 5, 1e-6)}),
+        (2, "sparseMINRES", {"method": ("sparseMINRES", 5, 1e-6), "trueminimum": True}),
+        (2, "damped", {"method": ("inversion", 5, 1e-6), "trueminimum": True, "presigma": 1e-3}),
+        (2, "inversion", {"method": ("inversion", 5, 0.01)}),
+        (3, "auto", {"method": ("auto", 5, 1e-6)}),
+        (3, "inversion", {"method": ("inversion", 5, 0.01)}),
+    ],
+)
+def test_stored_checkpoints_still_resume(tmp_path, monkeypatch, version, folder, keywords):
+    """The job is that of version 1. The matrix of `damped` has the presigmas, which must not reach the errors."""
+    for name in "checkpoint-1", f"checkpoint-{version}":
+        shutil.rmtree(tmp_path / folder, ignore_errors=True)
+        shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    resumed, fresh = (
+        pede.solve("steer.txt", checkpoint=saved, jsonresult=True, **keywords) for saved in (folder, None)
+    )
+    assert "Resuming" in written(resumed, tmp_path)[1]
+    assert (resumed.code, resumed.rejects, len(resumed.warnings)) == (fresh.code, fresh.rejects, len(fresh.warnings))
+    np.testing.assert_allclose(resumed.values, fresh.values, atol=1e-5)
+    np.testing.assert_allclose(resumed.errors, fresh.errors, rtol=1e-3)
+
+
+def test_an_old_checkpoint_with_other_constraints_starts_afresh(tmp_path, monkeypatch):
     for name in "checkpoint-1", "checkpoint-2":
         shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    keywords = {"method": (method, 5, 1e-6), "trueminimum": True, "jsonresult": True}
-    resumed, fresh = pede.solve("steer.txt", checkpoint=method, **keywords), pede.solve("steer.txt", **keywords)
-    assert "Resuming" in written(resumed, tmp_path)[1]
-    assert (resumed.code, resumed.rejects) == (fresh.code, fresh.rejects)
-    np.testing.assert_allclose(resumed.values, fresh.values, atol=1e-5)
+    with np.load("auto/state.npz") as stored:
+        arrays = dict(stored)
+    content = json.loads(arrays["content"].tobytes())
+    content["state"]["ncgb"] += 1
+    np.savez("auto/state.npz", **arrays | {"content": np.frombuffer(json.dumps(content).encode(), np.uint8)})
+    result = pede.solve("steer.txt", method=("auto", 5, 1e-6), checkpoint="auto")
+    assert "took other constraints for dependent" in " ".join(result._state.notes)
+    assert np.array_equal(result.values, pede.solve("steer.txt", method=("auto", 5, 1e-6)).values)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ from pede.mpmod import WeakModes
 from pede.output.printout import weak_mode_table
 from pede.output.resfile import modes_file
 from pede.report.advice import judge
+from pede.report.plotfiles import read_weak_modes
 from pede.report.run import read_run
 
 from pages import MARKUP, Page, command, fortran
@@ -214,3 +216,9 @@ def test_many_uneven_labels_make_a_small_page_that_shows_the_one_that_matters(tm
     curve = re.search(r'Mode 1, .*?d="M([\d ]+)" class="line main"', page.source)[1]
     across, down = np.array(curve.split(), int).reshape(-1, 2).T
     assert across[down.argmin()] / 2000 == pytest.approx(np.pi / 10, abs=0.02)
+
+
+def test_a_file_of_modes_of_format_1_still_opens():
+    modes = read_weak_modes(Path(__file__).parents[1] / "stored" / "modes-1" / "millepede-modes.txt")
+    assert [mode.number for mode in modes] == [1, 2] and 0 < modes[0].strength < modes[1].strength
+    np.testing.assert_allclose([mode.shares.sum() for mode in modes], 1, rtol=1e-4)

@@ -12,7 +12,7 @@ from scipy import linalg
 from pede.algebra import blas, constraints, matrix, rowbasis
 from pede.algebra.blockcg import BlockCG
 from pede.algebra.constraints import Constraints
-from pede.algebra.inverse import inverse_root
+from pede.algebra.inverse import inverse_root, signed_root
 from pede.algebra.sparserows import Rows
 from pede.algebra.subspace import Span, weakest_modes
 
@@ -93,6 +93,21 @@ def test_block_cg_with_repeated_and_empty_columns():
     assert (np.abs(solve.solutions - expected) <= 1e-6 * np.abs(expected).max(axis=0)).all() and not solve.indefinite
     assert_allclose(solve.gained, (forces * expected).sum(axis=0), rtol=1e-6)
     assert solve.lowest() == pytest.approx(np.linalg.eigvals(diagonal * square).real.min(), rel=0.05)
+
+
+def test_block_cg_tells_an_indefinite_matrix():
+    rng = np.random.default_rng(1)
+    square = definite(rng, np.r_[-1, np.linspace(0.1, 2, 39)])
+    solve = BlockCG(lambda x: square @ x, np.copy, rng.normal(size=(40, 2)))
+    while solve.steps < 20 and not solve.indefinite:
+        solve.step()
+    assert solve.indefinite
+
+
+def test_the_signed_root_inverts_an_indefinite_matrix():
+    square = definite(np.random.default_rng(3), np.array([-2.0, -1e-3, 1e-3, 1.0, 5.0]))
+    root = signed_root(square.copy(), 1e-12, np.zeros(5))
+    assert_allclose(root.factor.T * root.signs @ root.factor, np.linalg.inv(square), rtol=1e-8)
 
 
 def test_lobpcg_finds_the_weakest_modes():

@@ -99,7 +99,9 @@ def test_estimated_errors_are_as_good_as_stated(tmp_path, options, limit):
     document, log = written(result, tmp_path)
     off = result.errors[toy.free] / toy.answer.errors[toy.free] - 1
     assert rms(off) < limit and abs(off.mean()) < limit / 3 and not result.errors[~toy.free].any()
-    assert document["errors_are_estimates"] and document["error_accuracy"] == pytest.approx(rms(off), rel=0.5)
+    assert document["errors_are_estimates"] and document["error_accuracy"] == pytest.approx(
+        rms(off), rel=0.25 if "bandwidth" in options else 0.1
+    )
     assert f"good to {document['error_accuracy']:.1%}" in log and not result.warnings
 
 
@@ -158,6 +160,21 @@ def test_residuals_of_other_records(tmp_path, iterations):
     np.testing.assert_allclose(found.unbiased_sigma, SIGMA * np.sqrt(1 + variances).ravel(), rtol=1e-6)
     np.testing.assert_allclose(found.chi2, chi2, rtol=1e-6)
     assert np.array_equal(found.rejected, chi2 > toy.chi2_limit) and found.rejected.any()
+
+
+def test_residuals_are_under_the_cuts_of_the_last_loop():
+    """After one step, those are the first ones."""
+    toy = sample("small").with_outliers(0.02, 10)
+    result = toy.solve(chisqcut=(4, 2), outlierdownweighting=4, subito=True)
+    found, chi2 = result.residuals(toy.records), toy.local_fits(result.values)[3]
+    assert (found.weight == 1).all() and np.array_equal(found.rejected, chi2 > 4 * toy.chi2_limit)
+
+
+@pytest.mark.parametrize("iterations", [3, 4])
+def test_unbiased_pulls_have_width_one_under_down_weighting(iterations):
+    toy = planes(66, np.arange(6.0), 20_000).but(fixed={1: 0.0, 6: 0.0})
+    found = toy.solve("auto", outlierdownweighting=iterations).residuals(toy.records)
+    np.testing.assert_allclose((found.unbiased / found.unbiased_sigma).reshape(-1, 6).std(axis=0), 1, atol=0.025)
 
 
 def test_residuals_take_labels_that_the_fit_lacks_as_zero():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from toys import APPROXIMATE, EVERY_METHOD, SIGMA, module_label, rms, said, sample, stack, telescope, written
+from toys import APPROXIMATE, EVERY_METHOD, SIGMA, beam, module_label, rms, said, sample, stack, telescope, written
 
 import pede
 from pede.fit import auto, loop2
@@ -85,9 +85,13 @@ def test_a_record_that_flips_for_ever_ends_the_fit_with_a_warning(tmp_path, meth
 @pytest.mark.parametrize("seed", range(4))
 def test_many_records_near_the_cut(method, seed):
     toy = stack(seed, 6, 5, per_module=25, shift=0.0).with_outliers(1.0, 1.1, seed)
-    result = toy.solve((method, 3, 0.01), trueminimum=True, chisqcut=(30, 6), outlierdownweighting=2)
+    result = toy.solve(
+        (method, 3, 0.01), trueminimum=True, chisqcut=(30, 6), outlierdownweighting=2, estimateerrors=True
+    )
     assert result.rejects > 0
-    assert toy.step(result.values, 2, 1).distance(result.values) < 0.5 or "stopped short" in said(result)
+    there = toy.step(result.values, 2, 1)
+    assert there.distance(result.values) < 0.2
+    np.testing.assert_allclose(result.errors, there.errors, rtol=0.01)
 
 
 def far_off(which, sigmas):
@@ -123,6 +127,114 @@ def test_a_module_of_noise_does_not_spoil_the_others(options):
     result, others = toy.solve(("auto",), entries=(25, 10), **options), toy.labels // 100_000 == 5
     assert result.code > 0 and str(module_label(2, 5)) in said(result)
     assert np.abs((result.values - toy.vector(toy.truth))[others] / toy.answer.errors[others]).max() < 5
+
+
+def notes(result):
+    return " ".join(result._state.notes)
+
+
+def matrix_loops(result):
+    return sum(row.work == "FMS" for row in result._state.rows)
+
+
+@pytest.mark.parametrize("method", ["auto", "sparsePARDISO", "sparseMINRES"])
+@pytest.mark.parametrize("options", [{}, {"chisqcut": (30, 6)}, ROBUST], ids=["huge", "cut", "robust"])
+@pytest.mark.parametrize(
+    ("seed", "place", "spread"), [(0, 1, 2e-3), (1, 3, 2e-3), (2, 30, 1e-4), (3, 300, 1e-6), (4, 30, 0)]
+)
+def test_a_few_tracks_that_hold_a_weak_mode_pass_the_cut_late(method, options, seed, place, spread):
+    toy = beam(seed, 4000, 60, place, spread=spread)
+    result = toy.solve((method, 3, 0.01), trueminimum=True, estimateerrors=True, **options)
+    answer = toy.true_minimum(options.get("outlierdownweighting", 1), 1 if options else 50)
+    assert (result.code, result.warnings) == (0, []) and answer.distance(result.values) < 0.5
+    np.testing.assert_allclose(result.errors, answer.errors, rtol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("method", ["auto", "sparseMINRES"])
+def test_errors_are_those_of_the_records_that_are_accepted_in_the_end(method, seed):
+    """The final cut takes most of the tracks that hold the weak mode."""
+    toy = beam(seed, 4000, 30, 0.0, angled_noise=5.0)
+    result = toy.solve((method, 3, 0.01), trueminimum=True, chisqcut=(30, 6))
+    there = toy.step(result.values, 1, 1)
+    assert there.distance(result.values) < 0.1 and there.errors.max() > 1.5 * toy.answer.errors.max()
+    np.testing.assert_allclose(result.covariance(toy.labels), there.covariance, atol=1e-6 * there.covariance.max())
+
+
+def test_a_matrix_that_lacks_records_is_built_again_before_it_misleads():
+    """Half of the angled tracks pass the first cut, and the step brings in the others."""
+    toy = beam(5, 4000, 60, 0.5)
+    result = toy.solve(("auto",))
+    assert 0 < result._state.first.nrejec.sum() < 60 and "open again" not in notes(result)
+    assert max(row.rejects or 0 for row in result._state.rows[1:]) < 60 and len(result._state.rows) < 12
+    assert toy.answer.distance(result.values) < 0.01
+
+
+def test_a_record_that_only_seems_to_hold_a_direction_stays_rejected():
+    """Its derivative for label 3 is a thousand times too large, and its hit is wrong."""
+    toy = telescope(26, 6, 2000)
+    g, y = toy.g.copy(), toy.y.copy()
+    g[0, 2], y[0, 2] = 1e3, 1e3 * 2 * SIGMA
+    result = toy.but(g=g, y=y).solve(("auto",))
+    assert "returns to the first" in notes(result) and result.rejects == 1
+    assert toy[1:].answer.distance(result.values) < 0.01
+    np.testing.assert_allclose(result.errors, toy[1:].answer.errors, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("options", "matrices"), [({}, 1), ({"chisqcut": (30, 6)}, 2), (ROBUST, 2)])
+def test_outliers_alone_cost_no_further_matrix(options, matrices):
+    toy = stack(27, 6, 4, per_module=500).with_outliers(0.002 * bool(options), 60)
+    result = toy.solve(("auto",), **options)
+    assert matrix_loops(result) == matrices and "open" not in notes(result)
+    assert (result._state.first.nrejec.sum() > 0) == bool(options)
+
+
+def test_one_record_in_and_one_out_is_another_matrix():
+    """All counts stay the same, but the track that comes in is the only angled one."""
+    toy = beam(6, 500, 1, 0.0, spread=0.02)
+    toy = toy.moved({31: 20 * SIGMA - toy.truth[31]})
+    toy.y[-1, 2] += 18 * SIGMA  # beyond the huge cut only at the start
+    toy.y[0, 2] -= 42 * SIGMA  # and this one only at the end
+    result = toy.solve(("auto",))
+    assert result._state.first.nrejec.sum() == result.rejects == 1
+    np.testing.assert_allclose(result.errors, toy[1:].answer.errors, rtol=1e-6)
+
+
+def test_pairs_learn_that_down_weighting_flattens_chi2():
+    """Plain steps gain a factor of about ten each."""
+    result = DIRTY.solve(("auto", 1, 1e-8), outlierdownweighting=4)
+    assert DIRTY.step(result.values, 4, 50).distance(result.values) < 1e-4 and result._state.nloopn <= 11
+
+
+@pytest.mark.parametrize("method", ["auto", "sparseMINRES"])
+@pytest.mark.parametrize("share", [0.1, 0.2])
+def test_many_noise_hits(method, share):
+    """A loop without down-weighting rejects over a third, and the final cuts nothing."""
+    toy = stack(28, 10, 6, 1, 300).with_outliers(share, 60)
+    assert (toy.local_fits(toy.vector(toy.truth))[3] > 50 * toy.chi2_limit).mean() > 1 / 3
+    result = toy.solve((method, 3, 0.01), trueminimum=True, outlierdownweighting=4)
+    assert result.rejects == 0 and toy.true_minimum(4).distance(result.values) < 0.2
+
+
+def test_sigmas_that_are_far_too_small_still_end_the_fit():
+    with pytest.raises(pede.PedeError, match="scaleerrors") as caught:
+        DIRTY.solve(("auto",), chisqcut=(30, 6), scaleerrors=0.2)
+    assert caught.value.code == 26
+
+
+@pytest.mark.parametrize("method", ["auto", "sparsePARDISO", "sparseMINRES", "lbfgs"])
+@pytest.mark.parametrize("presigma", [SIGMA / 30, 10 * SIGMA])
+def test_presigmas_that_only_damp_change_nothing(method, presigma):
+    toy = beam(7, 2000, 0, 0.1)
+    result = toy.solve(method, trueminimum=True, estimateerrors=True, presigma=presigma)
+    assert (result.code, result.warnings) == (0, []) and toy.answer.distance(result.values) < 0.01
+    np.testing.assert_allclose(result.errors, toy.answer.errors, rtol=1e-6)
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e4])
+def test_the_limit_is_in_true_sigmas_whatever_the_file_weight(weight):
+    result = DIRTY.solve(("auto",), [(DIRTY.records, weight)], outlierdownweighting=4)
+    assert DIRTY.true_minimum(4).distance(result.values) < 0.05
 
 
 @pytest.mark.parametrize(("spare", "solver"), [(0, "inversion"), (-1, "sparseMINRES")])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from toys import EACH_KIND, EVERY_METHOD, SIGMA, Toy, planes, said, sample, stack
+from toys import EACH_KIND, EVERY_METHOD, SIGMA, Toy, arms, planes, said, sample, stack
 
 seeds = st.integers(0, 2**32)
 
@@ -224,3 +224,16 @@ def test_a_long_chain_with_few_digits_loses_no_link():
     result = base.but(lab=lab, fixed={1: 0.0, 5: 0.0}, constraints=chain).solve("auto")
     assert (result.code, result.warnings) == (0, [])
     assert np.abs(np.diff(result.values[4:], 2)).max() < 1e-9 * SIGMA
+
+
+@pytest.mark.parametrize("method", ["auto", "decomposition", "sparsePARDISO", "sparseMINRES"])
+def test_two_arms_with_their_own_constraints_and_redundant_overall_ones(method):
+    """Without the dropped rows, the arms are disjoint blocks, among which the others are not in order."""
+    toy = arms(2, width=60)
+    first, layer = toy.labels < 1_000_000, toy.labels // 100_000 % 10
+    shift, shear = (
+        [(0.0, toy.terms(part * layer**power)) for part in (1.0 * first, 1.0 * ~first, 1.0)] for power in (0, 1)
+    )
+    result = toy.solve(method, constraints=shift + shear)
+    assert "2 dependent constraints" in said(result)
+    assert toy.but(constraints=shift[:2] + shear[:2]).answer.distance(result.values) < 1e-3

@@ -1,13 +1,17 @@
 """Directions that nothing determines, in every method and on both sides of 2,500 parameters."""
 
+import pickle
 import re
 from functools import cache
 
 import numpy as np
 import pytest
-from toys import APPROXIMATE, EVERY_METHOD, MINRES, SIGMA, Toy, module_label, planes, said, sample, stack
+from scipy import linalg
+from toys import APPROXIMATE, EVERY_METHOD, MINRES, SIGMA, Toy, arms, beam, module_label, planes, said, sample, stack
 
+import pede
 from pede.fit import closing
+from pede.report.plotfiles import read_weak_modes
 
 # Diagonalization takes seconds at that size, and has no other path there
 LARGE = ["inversion", "sparsePARDISO", "sparseMINRES", "sparseMINRES-QLP", *APPROXIMATE]
@@ -166,3 +170,122 @@ def test_auto_does_not_move_along_a_free_direction():
 @pytest.mark.parametrize("method", APPROXIMATE)
 def test_an_absorbed_parameter_is_named_once(method):
     assert said(sample("small").with_parameter(77, 1.0).solve((method, 20, 0.01))).count("matrix is singular") == 1
+
+
+WHOLE = ["auto", "decomposition", "fullLAPACK", "diagonalization", "sparsePARDISO", "sparseMINRES", "sparseMINRES-QLP"]
+
+
+@cache
+def sixteen_free():
+    toy = arms(8)
+    return toy, *toy.gauged(toy.vector({}))
+
+
+@pytest.mark.parametrize(("method", "bandwidth"), [*((method, 0) for method in WHOLE), ("sparseMINRES", -1)])
+def test_the_best_estimate_is_that_with_the_free_directions_constrained(method, bandwidth):
+    toy, held, free = sixteen_free()
+    result = toy.solve(method, trueminimum=True, estimateerrors=512, bandwidth=bandwidth)
+    assert result.code == singular_code(method) and result.free_directions.shape == (16, len(toy.labels))
+    assert linalg.subspace_angles(result.free_directions.T, free.T).max() < 1e-5
+    np.testing.assert_allclose(np.abs(result.free_directions).max(axis=1), 1)
+    assert held.answer.distance(result.values) < 1e-3
+    np.testing.assert_allclose(result.errors, held.answer.errors, rtol=0.12 if bandwidth else 1e-6)
+    np.testing.assert_allclose(result.covariance(toy.labels), held.answer.covariance, atol=1e-6 * SIGMA**2)
+    assert {result.error_of({label: 1.0}) for label in toy.labels[::7].tolist()} == {np.inf}
+    inside = toy.vector({toy.labels[-1]: 1.0, toy.labels[-2]: -1.0})  # two modules of one layer
+    assert result.error_of(toy.terms(inside)) == pytest.approx(np.sqrt(inside @ held.answer.covariance @ inside))
+
+
+@pytest.mark.parametrize("method", WHOLE)
+def test_weak_modes_beside_free_directions(method):
+    toy = arms(1, width=12)
+    answer = toy.gauged(toy.vector({}))[0].answer
+    roots = np.sqrt(answer.matrix.diagonal())
+    strengths = 1 / np.linalg.eigvalsh(answer.covariance * roots * roots[:, None])[:-5:-1]
+    modes = toy.solve(method).weak_modes(4)
+    np.testing.assert_allclose(modes.strengths, strengths, rtol=1e-4)
+    np.testing.assert_allclose(modes.significances, np.abs(modes.vectors @ answer.matrix @ answer.values), atol=1e-2)
+
+
+@pytest.mark.parametrize("method", ["inversion", "fullLAPACK", "sparsePARDISO"])
+def test_on_the_fortran_path_a_parameter_of_each_is_pinned(method):
+    toy = sixteen_free()[0]
+    result = toy.solve(method, LAPACKwitherrors=True)
+    pinned = toy.but(fixed=dict.fromkeys(toy.labels[result.errors == 0].tolist(), 0.0))
+    assert len(pinned.fixed) == 16 and pinned.answer.distance(result.values) < 1e-6
+    np.testing.assert_allclose(result.errors, pinned.answer.errors, rtol=1e-6)
+    assert ("after one step" in said(result)) == (method != "fullLAPACK")
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparsePARDISO", "sparseMINRES"])
+def test_the_free_directions_of_an_earlier_matrix_are_forgotten(method):
+    """Label 77 acts as label 3 does, but in tracks that come in only after the first step."""
+    toy = telescope_with_late_tracks()
+    result = toy.solve((method, 5, 0.01), matiter=3, force=True, chisqcut=(9, 9), LAPACKwitherrors=True)
+    best = toy.solve(method, trueminimum=True, chisqcut=(9, 9))
+    for each in result, best:
+        assert each.free_directions.shape == (0, len(toy.labels)) and each.error_of({77: 1.0}) < SIGMA
+        assert toy.step(each.values, 1, 1).distance(each.values) < 0.3
+    assert (result.code, best.code, best.warnings) == (3, 0, [])
+
+
+def telescope_with_late_tracks():
+    toy = planes(43, np.arange(6.0), 3000, shift=0.0).but(fixed={1: 0.0, 6: 0.0})
+    late, plane = np.arange(3000)[:, None] < 300, np.arange(6)
+    g = np.where((late & (plane == 3))[..., None], 30.0, toy.g)
+    return toy.but(g=g).with_parameter(77, (plane == 2) * ~late).moved({4: SIGMA, 3: SIGMA / 2})
+
+
+@pytest.mark.parametrize("method", ["auto", "sparsePARDISO", "sparseMINRES", "lbfgs"])
+def test_a_direction_that_only_presigmas_hold_stays_and_is_named(method):
+    toy = arms(1)
+    starts = {label: (SIGMA * (label % 7 - 3), 0.0) for label in toy.labels.tolist()}
+    start, free = np.array([value for value, _ in starts.values()]), toy.gauged(toy.vector({}))[0].constraints
+    held = toy.but(constraints=[(toy.vector(terms) @ start, terms) for _, terms in free])
+    result = toy.solve(method, trueminimum=True, presigma=SIGMA, parameters=starts, estimateerrors=True)
+    assert result.code == 0 and len(result.free_directions) == 2
+    assert len(result.warnings) == 1 and "presigmas that damp hold 2 free directions" in said(result)
+    assert held.answer.distance(result.values) < 0.01
+    np.testing.assert_allclose(result.errors, held.answer.errors, rtol=1e-6)
+    one = toy.solve(method, trueminimum=True, parameters={toy.labels[0]: (0.0, SIGMA)})
+    assert one.code == 3 and "singular" in said(one)
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparsePARDISO", "sparseMINRES"])
+def test_parameters_without_data_are_free_directions_too(method):
+    toy = beam(1, 500, 0, 0.0).with_parameter(77, 1.0)
+    result = pickle.loads(pickle.dumps(toy.solve(method)))
+    assert np.array_equal(result.free_directions, [toy.vector({77: 1.0})])
+    assert toy.solve(method).error_of({77: 1.0, 21: 1.0}) == np.inf
+    with pytest.raises(ValueError, match="nothing was fitted"):
+        _ = toy.solve(("none",)).free_directions
+
+
+@pytest.mark.parametrize("method", ["inversion", "sparsePARDISO", "sparseMINRES", "auto"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_rounding_of_stiff_broken_lines_hides_no_free_direction(method, seed):
+    """The kinks are 3000 times more precise than the hits, which leaves about 1e-11 of rounding in the matrix."""
+    rng, tracks = np.random.default_rng(seed), 300
+    z = np.cumsum(rng.uniform(0.5, 1.5, 8))
+    x = np.vstack([np.eye(8), np.diff(np.diff(np.eye(8), axis=0) / np.diff(z)[:, None], axis=0)])
+    sigmas = np.r_[np.ones(8), np.full(6, 3e-4)] * rng.uniform(0.5, 2, (tracks, 14))
+    labels = np.r_[1:9, np.zeros(6, int)][:, None]
+    records = pede.Records.from_arrays(x, 1.0 * (labels > 0), labels, rng.normal(0, sigmas), sigmas)
+    result = pede.solve(records, method=method, force=True)
+    assert result.code == 3 and "hardly" not in said(result) and np.abs(result.values).max() < 1
+    assert linalg.subspace_angles(result.free_directions.T, np.column_stack([z**0, z])).max() < 1e-5
+    assert len(result.free_directions) == 2
+
+
+def test_the_file_of_modes_begins_with_constraints_that_hold_the_free_directions(tmp_path):
+    toy = arms(2)
+    start = {label: (SIGMA * (label % 7 - 3), 0.0) for label in toy.labels.tolist()}
+    first = toy.solve("auto", weakmodes=2, parameters=start)
+    first.write(tmp_path)
+    blocks = re.split(r"(?m)^(?=! (?:Free|Mode))", (tmp_path / "millepede-modes.txt").read_text())[1:]
+    assert [block.split()[1] for block in blocks] == 4 * ["Free"] + 2 * ["Mode"]
+    (tmp_path / "held.txt").write_text("".join(blocks[:4]))
+    second = toy.solve("inversion", [toy.records, tmp_path / "held.txt"], parameters=start)
+    assert (first.code, second.code, second.warnings) == (3, 0, [])
+    np.testing.assert_allclose([second.values, second.errors], [first.values, first.errors], atol=1e-8 * SIGMA)
+    assert [mode.number for mode in read_weak_modes(tmp_path / "millepede-modes.txt")] == [1, 2]

@@ -110,6 +110,18 @@ def test_the_probe_finds_a_free_direction_without_a_preconditioner():
     assert "101 (+1), 102 (-1)" in warnings(solver)
 
 
+def test_the_probe_bounds_the_smallest_eigenvalue():
+    c = grid(3)[0].toarray()
+    solver, smallest = factored(MINRES, c, mbandw=-1), np.linalg.eigvalsh(c)[0]
+    assert solver.probed.lowest == pytest.approx(smallest, rel=0.3) and smallest / 2 < solver.lowest < smallest
+
+
+def test_errors_from_an_indefinite_matrix(levels):
+    c = grid(3)[0].toarray() - 3 * np.eye(162)
+    found = Covariance(factored(MINRES, c, module=6)).block(np.arange(8))
+    assert_allclose(found, np.linalg.inv(c)[:8, :8], atol=1e-3 * np.abs(found).max())
+
+
 def test_step_limit_is_reported():
     solver = factored(MINRES, grid(3)[0].toarray(), mbandw=-1, max_steps=3, lbmnrs=[101])
     found = step(solver, np.arange(162.0))

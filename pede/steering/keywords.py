@@ -120,9 +120,10 @@ SECTIONS: dict[str, list[Keyword]] = {
                 "converged. Without this keyword it is `sparseMINRES 1 0`. The last `method` line wins.",
                 [Argument("iterations", "mitera", above=math.nextafter(1, 0)), real("decrease", "dflim")],
                 text="name", block=Block.NONE, off={"method": INITIAL}),
-        flag("trueminimum", "true_minimum", "Leave the Fortran's path for the best estimate: use one set of weights "
-             "throughout, and iterate until a step under the final cut is below the limit of the `method` line, or "
-             "else 0.01. It may take 50 such iterations, even if that line gives fewer. `method auto` includes it."),
+        flag("trueminimum", "true_minimum", "Leave the Fortran's path for the best estimate: one set of weights, "
+             "cuts that open while the start is far off, no presigmas that only damp, and the errors of the records "
+             "that are accepted in the end. It iterates until a step is below the limit of the `method` line, or else "
+             "0.01, even if that line gives fewer iterations. `method auto` includes it."),
         flag("subito", "isubit", "Stop after the first step."),
         flag("force", "iforce", "Iterate even if the matrix has a rank defect."),
         Keyword("matiter", "Rebuild the matrix in the first n iterations.",
@@ -173,7 +174,8 @@ SECTIONS: dict[str, list[Keyword]] = {
                 "files, -1 derivatives that are zero, 0 none.", [Argument("which", "ipcntr", default=1)]),
         flag("jsonresult", "write_json", "Write the result at full precision to millepede.json."),
         flag("preciseresult", "write_precise", "Write millepede-precise.txt, a Parameter block at full precision."),
-        Keyword("weakmodes", "Write the k weakest modes to millepede-modes.txt, as `Constraint` blocks that hold them.",
+        Keyword("weakmodes", "Write all free directions and then the k weakest modes to millepede-modes.txt, as "
+                "`Constraint` blocks that hold them.",
                 [Argument("k", "weak_modes", required=True, limits=(0, 1000))]),
         Keyword("saveequations", "Save the normal equations at the final values. Such a file can be listed wherever a "
                 "Mille file can.", text="file", off={"equations_file": INITIAL}),

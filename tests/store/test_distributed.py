@@ -29,9 +29,13 @@ ROBUST = {"chisqcut": (30, 6), "outlierdownweighting": 4, "dwfractioncut": 0.2, 
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options
-    ) as started:
+    # Else the cluster gives up a worker that is down 15 s after one test killed it, because the next has done so again
+    with (
+        pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options
+        ) as started,
+    ):
         yield started
 
 
@@ -412,10 +416,10 @@ def test_other_compiled_modules_give_a_warning(client, files, patch):
 
 def test_workers_forget_a_client_that_dies(client, files):
     script = f"""if True:
-        import os, distributed, pede.events, pede.fit.job, pede.steering
+        import os, distributed, pede.events, pede.analysis.job, pede.steering
         listener, client = pede.events.Listener(), distributed.Client({client.scheduler.address!r})
         listener.records_read = lambda: os._exit(7)
-        pede.fit.job.run_job(pede.steering.settings_from({str(files[0])!r}), listener, client)
+        pede.analysis.job.run_job(pede.steering.settings_from({str(files[0])!r}), listener, client)
     """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 7
     await_release(client)

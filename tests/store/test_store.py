@@ -72,12 +72,12 @@ def test_a_file_that_changes_while_it_must_be_reread(tmp_path, monkeypatch):
 def test_scratch_does_not_outlive_a_kill(tmp_path):
     (scratch := tmp_path / "scratch").mkdir()
     script = f"""
-import os, pede.events, pede.fit.job, pede.steering
+import os, pede.events, pede.analysis.job, pede.steering
 class Killer(pede.events.Listener):
     def records_read(self):
         print(*(os.path.realpath(f"/dev/fd/{{n}}") for n in range(20)), flush=True)
         os.kill(os.getpid(), 9)
-pede.fit.job.run_job(pede.steering.settings_from({str(JOB.files(tmp_path)[0])!r}, recordmemory=0), Killer())
+pede.analysis.job.run_job(pede.steering.settings_from({str(JOB.files(tmp_path)[0])!r}, recordmemory=0), Killer())
 """
     run = subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"TMPDIR": str(scratch)}, capture_output=True, text=True

@@ -51,7 +51,7 @@ def estimate_errors(covariance: Covariance) -> None:
     solver = covariance.solver
     assert isinstance(solver, Minres)
     system, report, rounds = solver.system, solver.problem.report, -(-solver.problem.settings.error_samples // SIDES)
-    exact, sampled, settled = *np.zeros((2, covariance.size)), True
+    (exact, sampled), settled = np.zeros((2, covariance.size)), True
     if solver.space.dimension <= 0:
         report.state.parameters.set_errors(exact, solver.diagonal)
         return
@@ -98,22 +98,16 @@ def cluster_roots(solver: Minres) -> Blocks:
     """R with F = RᵀR. A cluster moves only in ways that keep all constraints."""
     system, scales = solver.system, solver.weights() ** -0.5
     size, preconditioner = len(scales), system.preconditioner
-    held = (
-        Rows.stacked([solver.space.constraints.rows, solver.space.gauge.rows], size)
-        .scaled(by_column=scales)
-        .transposed()
-    )
+    held = Rows.stacked([solver.space.constraints.rows, solver.space.gauge.rows], size)
+    held = held.scaled(by_column=scales).transposed()
 
     def roots() -> Iterator[Piece]:
         if not isinstance(preconditioner, Preconditioner):
             return
         for members in members_of(preconditioner.clusters):
             indices = preconditioner.parameters(members)
-            block, part = (
-                diagonal_block(system.matrix, members) * scales[indices] * scales[indices, None],
-                held.take(indices),
-            )
-            rows = part.transposed()
+            block = diagonal_block(system.matrix, members) * scales[indices] * scales[indices, None]
+            rows = held.take(indices).transposed()
             rows = rows.take(np.flatnonzero(np.diff(rows.starts)))
             across = Constraints(rows, np.zeros(len(rows)))
             # With P the projection onto the allowed moves, F = P (P C P + 1 − P)⁻¹ P
@@ -165,7 +159,7 @@ class Sampler:
             # Errors are dominated by the low end, so the change is measured under T⁻¹
             change = weights - np.pad(earlier, [(0, 0), (0, steps - earlier.shape[1])])
             sizes = [(np.einsum("sij,si->sj", columns, each) ** 2 / values).sum(axis=1) for each in (change, weights)]
-            # An isolated weak mode may still lie below all Ritz values; then the residual must show that none is left
+            # Until the Ritz values are down near the probe's bound, only the residual can show that no mode is left
             residuals = np.abs(beta * np.einsum("sj,sj->s", columns[:, -1], columns[:, 0] / values)) * betas[0]
             complete = (values[:, 0] <= max(10, 2 * self.solver.lift) * self.solver.lowest) | (
                 residuals**2 <= UNMISSED * self.solver.lowest

@@ -44,7 +44,9 @@ def answer(loops: DataLoops, covariance: Covariance | None, second_matrix: Calla
     if covariance is not None:
         if settings.true_minimum:
             weights.take_scatter(loops, covariance, second_matrix)
-        give_errors(covariance)
+        if covariance.solver.gives_errors():
+            give_errors(covariance)
+        give_label_errors(covariance)
         if not settings.true_minimum:
             weights.check_errors(loops, covariance, second_matrix)
         if state.parameters.errors is not None or state.label_errors:
@@ -63,24 +65,23 @@ def answer(loops: DataLoops, covariance: Covariance | None, second_matrix: Calla
 
 
 def give_errors(covariance: Covariance) -> None:
-    """Those of all parameters, and those of `errlabels`."""
-    solver, problem = covariance.solver, covariance.solver.problem
-    state, scatter = problem.report.state, covariance.scatter
-    if solver.gives_errors():
-        if isinstance(solver, DirectSolver):
-            variances = Covariance(solver).diagonal(solver.variances())
-            state.parameters.set_errors(
-                variances, solver.diagonal, covariance.variances(np.arange(len(variances))) if scatter else None
-            )
-        else:
-            from .errors import estimate_errors
+    solver = covariance.solver
+    if isinstance(solver, DirectSolver):
+        scatter = covariance.variances(np.arange(covariance.size)) if covariance.scatter else None
+        variances = Covariance(solver).diagonal(solver.variances())
+        solver.problem.report.state.parameters.set_errors(variances, solver.diagonal, scatter)
+    else:
+        from .errors import estimate_errors
 
-            estimate_errors(covariance)
+        estimate_errors(covariance)
+
+
+def give_label_errors(covariance: Covariance) -> None:
+    """`errlabels`, which only the MINRES methods know."""
+    solver, problem = covariance.solver, covariance.solver.problem
     wanted = np.array(problem.settings.lbmnrs if problem.settings.method.metsol in (4, 5) else [], np.int32)
-    wanted = wanted[is_among(wanted, problem.labels)]
-    indices = np.searchsorted(problem.labels, wanted)
-    for label, variance, diagonal in zip(
-        wanted.tolist(), covariance.variances(indices).tolist(), solver.diagonal[indices].tolist(), strict=True
-    ):
-        error, product = math.copysign(math.sqrt(abs(variance)), variance), variance * diagonal
-        state.label_errors.append(LabelError(label, error, 1 - 1 / product if product else 0.0, solver.steps_taken))
+    indices = np.searchsorted(problem.labels, wanted[is_among(wanted, problem.labels)])
+    for index, variance in zip(indices.tolist(), covariance.variances(indices).tolist(), strict=True):
+        error, product = math.copysign(math.sqrt(abs(variance)), variance), variance * float(solver.diagonal[index])
+        found = LabelError(int(problem.labels[index]), error, 1 - 1 / product if product else 0.0, solver.steps_taken)
+        problem.report.state.label_errors.append(found)

@@ -71,8 +71,7 @@ class BestEstimate:
             stepper.checkpoint.keep_iteration(stepper, self.at)
         self.loops.require_records()
         if len(self.solver.space):
-            start = self.state.parameters.start[stepper.variable]
-            stepper.move(stepper.constraints.feasible(start + self.solver.space.without_free(stepper.values() - start)))
+            stepper.leave_free(self.solver.space)
             if not self.state.subito:  # rejected records do see that move
                 self._loop(False, likely_last=True)
         report_defects(self.solver, self.loops.priors)
@@ -128,12 +127,15 @@ class BestEstimate:
         is_done = decrease < 1e-3 * self.loops.last.fvalue or len(at.decreases) >= MOST_ITERATIONS
         descends = self.solver.is_whole or is_done
         if self._take(step, decrease, descends) and descends:
-            while (
-                len(at.ladder) > 1 and at.ladder[0].local_iterations == 1 and self.loops.memory.selection == selection
-            ):
-                del at.ladder[0]  # the same records have the same minimum
-                self._loop(False)
+            self._skip_rungs(selection)
         return False
+
+    def _skip_rungs(self, selection: int) -> None:
+        """In least squares, the records of the latest step have the same minimum under any cut."""
+        ladder = self.at.ladder
+        while len(ladder) > 1 and ladder[0].local_iterations == 1 and self.loops.memory.selection == selection:
+            del ladder[0]
+            self._loop(False)
 
     def _next_step(self) -> Step:
         at, found = self.at, []

@@ -35,13 +35,10 @@ def with_whole_matrix(stepper: Stepper, planner: MatrixPlanner) -> Stepper:
     solver = solver_class(METHODS["sparseMINRES"], len(problem.labels))(problem)
     if not (plan := planner.whole_sparse((memory_limit() - problem.held_bytes) // 2 - solver.extra_bytes(problem, 0))):
         return stepper
-    whole, start = (
-        Stepper(stepper.loops, plan, solver, NoCheckpoint()),
-        stepper.state.parameters.start[stepper.variable],
-    )
+    whole = Stepper(stepper.loops, plan, solver, NoCheckpoint())
     whole.build(Cuts.final(problem.settings))
     report_defects(solver, stepper.loops.priors)
-    stepper.move(start + solver.space.without_free(stepper.values() - start))
+    stepper.leave_free(solver.space)
     return whole
 
 
@@ -49,10 +46,8 @@ def check_distance(stepper: Stepper, covariance: Covariance | None) -> None:
     loops, state, final = stepper.loops, stepper.state, Cuts.final(stepper.settings)
     gradient, variable = loops.memory.true_gradient, stepper.variable
     same_cuts = (loops.last.local_iterations, loops.last.chicut) == (final.local_iterations, final.chicut)
-    same_values = stepper.moved_since_loop < NO_MOVE**2 or np.array_equal(
-        stepper.values(), loops.memory.values[variable]
-    )
-    if gradient is None or not same_cuts or not same_values or state.subito:
+    unmoved = np.array_equal(stepper.values(), loops.memory.values[variable]) or stepper.moved_since_loop < NO_MOVE**2
+    if gradient is None or not (same_cuts and unmoved):
         gradient = loops.aside("closing check", final).gradient[variable]
     if covariance is None:
         assert isinstance(stepper.solver, Approximate)

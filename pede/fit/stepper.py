@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.matrix import Matrix
+from ..algebra.nullspace import NullSpace
 from ..linesrch import CONTINUE, LineSearch
 from ..mpdef import Code, Floats, PedeError
 from ..mpmod import IterationRow, Work
@@ -69,6 +70,11 @@ class Stepper:
             )
         self.state.parameters.values[self.variable] = values
         self.moved_since_loop = math.inf
+
+    def leave_free(self, space: NullSpace) -> None:
+        """Take back all movement along its free directions since the start values."""
+        start = self.state.parameters.start[self.variable]
+        self.move(self.constraints.feasible(start + space.without_free(self.values() - start)))
 
     def loop(self, cuts: Cuts, with_matrix: bool, iteration: int = 0, likely_last: bool = False) -> IterationRow:
         """A data loop at the present values, and its line for the table. The solver gets a new matrix."""

@@ -85,7 +85,7 @@ class Diagonalization(DenseSolver):
 
     def _factor(self, matrix: Matrix) -> None:
         assert isinstance(matrix, DenseMatrix)
-        self.release()
+        self.modes = None
         (triangle,), threads = matrix.blocks, self.problem.threads
         constraints = self.problem.constraints.given.to_dense(np.arange(matrix.size))
         if lists_multipliers(self.problem):
@@ -94,9 +94,9 @@ class Diagonalization(DenseSolver):
                 np.block([[triangle.to_array(), constraints.T], [constraints, corner]]), threads
             )
         if len(constraints):
-            space = Elimination(self.problem.constraints.rows.to_dense(np.arange(matrix.size)))
-            self.spectrum = Spectrum.of(space.reduce(triangle.to_array()), threads)
-            self.spectrum.vectors = vectors = space.expand(self.spectrum.vectors)
+            allowed = Elimination(self.problem.constraints.rows.to_dense(np.arange(matrix.size)))
+            self.spectrum = Spectrum.of(allowed.reduce(triangle.to_array()), threads)
+            self.spectrum.vectors = vectors = allowed.expand(self.spectrum.vectors)
             vectors[:, np.einsum("ij,ij->j", vectors, vectors) < DETERMINED**2] = 0.0
         else:
             self.spectrum = Spectrum.of(triangle.to_array(), threads)

@@ -57,9 +57,8 @@ class Minres(WholeSolver):
     def extra_bytes(cls, problem: Problem, elements: int) -> int:
         size, count = len(problem.labels), len(problem.constraints)
         vectors = 8 * size * SIDES * (20 + problem.threads)
-        return vectors + preconditioner_bytes(size, count, CLUSTER_SIZE, coarse_size(size)) * (
-            problem.settings.mbandw >= 0
-        )
+        levels = preconditioner_bytes(size, count, CLUSTER_SIZE, coarse_size(size))
+        return vectors + levels * (problem.settings.mbandw >= 0)
 
     def _factor(self, matrix: Matrix) -> None:
         self.system, most, report = System(self, Panels(matrix)), self.problem.settings.max_steps, self.problem.report

@@ -46,10 +46,8 @@ def probe(system: System, most_steps: int, progress: Callable[[int], None]) -> P
     threads, weights = system.threads, np.repeat(raw_diagonal[:, None], SIDES, axis=1)
     roots = np.sqrt(weights)
     while True:
-        answers, weak = (
-            space.project(gaussian((len(raw_diagonal), SIDES), len(space)) / roots, threads),
-            Span.empty(len(raw_diagonal)),
-        )
+        answers = space.project(gaussian(roots.shape, len(space)) / roots, threads)
+        weak = Span.empty(len(roots))
         solve = BlockCG(system.times, system.precondition, system.times(answers), threads)
         directions: list[NDArray[np.float32]] = []
         while True:

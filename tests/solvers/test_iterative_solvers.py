@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from pede import solvers
 from pede.algebra import inverse, matrix
 from pede.algebra.matrix import DenseMatrix
-from pede.analysis.job import give_errors
+from pede.analysis.job import give_label_errors
 from pede.mpmod import METHODS
 from pede.solvers import preconditioner
 from pede.solvers.covariance import Covariance
@@ -125,7 +125,7 @@ def test_errors_from_an_indefinite_matrix(levels):
 def test_step_limit_is_reported():
     solver = factored(MINRES, grid(3)[0].toarray(), mbandw=-1, max_steps=3, lbmnrs=[101])
     found = step(solver, np.arange(162.0))
-    give_errors(Covariance(solver))
+    give_label_errors(Covariance(solver))
     assert (found.steps, found.stop) == (3, 5)
     assert "limit of 3 steps" in warnings(solver)
     assert "not converge for an error" in warnings(solver)
@@ -136,7 +136,7 @@ def test_errors_honour_the_constraints(levels, method):
     c, a = grid(3)[0].toarray(), np.random.default_rng(1).normal(size=(4, 162))
     a[0] = np.eye(162)[7]
     solver, exact = factored(method, c, a, lbmnrs=[103, 5, 108], mrestl=1e-6), covariance(c, a)
-    give_errors(Covariance(solver))
+    give_label_errors(Covariance(solver))
     free, held = solver.problem.report.state.label_errors
     assert (free.label, held.label, warnings(solver)) == (103, 108, "")
     assert_allclose([free.error, held.error], [exact[2, 2] ** 0.5, 0], atol=1e-7)

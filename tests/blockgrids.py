@@ -3,7 +3,15 @@
 import numpy as np
 from scipy import sparse
 
-from pede.algebra.matrix import BlockPattern, SparseMatrix
+from pede.algebra.matrix import BlockPattern, DenseMatrix, SparseMatrix
+
+
+def dense_matrix(symmetric):
+    matrix = DenseMatrix(np.array([0, len(symmetric)], np.int32))
+    for panel in matrix.blocks[0].panels:
+        rows, end = panel.shape
+        panel[:] = symmetric[end - rows : end, :end]
+    return matrix
 
 
 def block_matrix(symmetric, modules):

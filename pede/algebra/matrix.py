@@ -99,14 +99,6 @@ class DenseMatrix:
         widths = np.minimum((rows // TILE + 1) * TILE, np.repeat(sizes, sizes))
         return 8 * (-(-widths // 8) | 1)
 
-    @classmethod
-    def from_array(cls, array: Floats) -> DenseMatrix:
-        matrix = cls(np.array([0, len(array)], np.int32))
-        for panel in matrix.blocks[0].panels:
-            rows, end = panel.shape
-            panel[:] = array[end - rows : end, :end]
-        return matrix
-
     def places(self, rows: Counts | Indices, columns: Counts | Indices) -> Counts:
         """Where C[rows, columns] lies in `data`, for columns <= rows in one block."""
         return np.asarray(self.row_starts[rows] + columns)

@@ -36,7 +36,7 @@ UNGAINED = 0.03  # share of a later decrease that its solve may leave. The weigh
 MOST_PAIRS = 10
 STIFF, SOFT = 1.5, 1 / 3  # true over predicted fall of g, beyond which a matrix is stale. Down-weighting gives 0.6.
 NEAR = 1.0  # σ within which neither weights nor records that flip change a matrix to matter
-RISE = 10.0  # of the cost, beyond a quarter of D, that records which flip and down-weighting do not explain
+UNEXPLAINED = 10.0  # of the cost, beyond a quarter of D, that records which flip and down-weighting do not explain
 MOST_LEFT = 0.1  # D that the last matrix may find, whatever the limit
 
 
@@ -171,7 +171,7 @@ class BestEstimate:
         if self.solver.is_whole and decrease > (NEAR**2 if descends else NOISE):
             ratio = self._learn(stepper.values() - start, gradient, decrease)
             # A step may overshoot beyond the cut of the very records that would pull back. Then only the cost tells.
-            overshot = not ratio < STIFF or opening.cost(self.loops) > cost + decrease / 4 + RISE
+            overshot = not ratio < STIFF or opening.cost(self.loops) > cost + decrease / 4 + UNEXPLAINED
             if (overshot or ratio < SOFT) and not (was_current or renews):
                 stepper.move(start if overshot else stepper.values())
                 at.ladder, at.decreases, at.pairs, at.enough = ladder, at.decreases[:-1], [], NOISE

@@ -84,7 +84,7 @@ class WeakDirection(NamedTuple):
     shares: Floats  # of each parameter in that
 
 
-def nearly_free(solver: Solver, priors: Priors) -> list[WeakDirection]:
+def weak_directions(solver: Solver, priors: Priors) -> list[WeakDirection]:
     """The weakest first. Against the raw diagonal, so that what the local fits nearly absorb counts too."""
     if not isinstance(solver, WholeSolver) or solver.space.dimension <= 0:
         return []

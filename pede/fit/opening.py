@@ -16,8 +16,8 @@ from ..store.cuts import Fate, chi2_limit
 from ..store.loopsums import Cuts
 from .loopn import DataLoops
 
-RUNG = 30.0  # factor on the cuts: 5.5 in the residuals
-WIDEST = RUNG**9  # residuals of 1e8 σ
+CUT_STEP = 30.0  # factor on the cuts: 5.5 in the residuals
+WIDEST = CUT_STEP**9  # residuals of 1e8 σ
 MOST_CUT = 0.2  # of all records, on the first rung: well below the third that ends a fit
 FAR_BETTER = 10.0  # in information. With less, the accepted records cannot be so wrong that good ones fail the cut.
 LEAST_PULL = 9.0  # chi2 by which a record must be off to be cut
@@ -28,7 +28,7 @@ def ladder(settings: Settings, factor: float) -> list[Cuts]:
     final, second = Cuts.final(settings), max(settings.chirem, 1.0)
     rungs = [replace(final.opened(factor), local_iterations=1)]
     while factor > 1:
-        factor = max(factor / RUNG, second if factor > second else 1.0)
+        factor = max(factor / CUT_STEP, second if factor > second else 1.0)
         rungs.append(replace(final.opened(factor), local_iterations=1) if factor > second else final.opened(factor))
     return rungs if rungs[-1] == final else [*rungs, final]
 
@@ -45,7 +45,7 @@ def least_factor(loops: DataLoops, factor: float, share: float) -> float:
         sums = loops.aside("opening the cuts", ladder(loops.settings, factor)[0])
         if cut_share(loops, sums.by_file["rejects"]) <= share:
             break
-        factor *= RUNG
+        factor *= CUT_STEP
     return factor
 
 
@@ -58,7 +58,7 @@ def first_ladder(loops: DataLoops) -> list[Cuts]:
 
 
 def whole_ladder(loops: DataLoops) -> list[Cuts]:
-    return ladder(loops.settings, least_factor(loops, max(loops.settings.chicut, RUNG), 0.0))
+    return ladder(loops.settings, least_factor(loops, max(loops.settings.chicut, CUT_STEP), 0.0))
 
 
 def cost(loops: DataLoops) -> float:

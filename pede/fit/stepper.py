@@ -18,7 +18,7 @@ from ..resources import blas_threads
 from ..solvers.protocol import Solver, Step
 from ..store.loopsums import Cuts
 from ..wording import first_few
-from .defects import WeakDirection, nearly_free, proven_rounding
+from .defects import WeakDirection, proven_rounding, weak_directions
 from .loop2 import MatrixPlan
 from .loopn import DataLoops
 
@@ -112,7 +112,7 @@ class Stepper:
             self.solver.factor(matrix, self.loops.memory.raw_diagonal, self.loops.memory.limit)
             for solve in solves if self.solver.repeats_solves else ():
                 self.solver.step(*solve)
-        self.nearly_free = nearly_free(self.solver, self.loops.priors)
+        self.nearly_free = weak_directions(self.solver, self.loops.priors)
 
     def solve(self, gradient: Floats, cut: float, ungained: float) -> Step:
         """The step from the present values. Gradients are comparable if they have the same `cut`."""

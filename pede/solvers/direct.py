@@ -28,7 +28,7 @@ class WholeFactor(Factor, Protocol):
 
 
 @dataclass
-class Part:
+class Factored:
     parameters: slice
     constraints: Counts
     factor: WholeFactor
@@ -38,7 +38,7 @@ class Part:
 class DirectSolver(WholeSolver):
     is_direct = True
     pins = True  # on the Fortran's path, one parameter of each free direction
-    parts: list[Part]
+    parts: list[Factored]
 
     @abstractmethod
     def _factors(self, matrix: Matrix) -> Iterator[tuple[slice, WholeFactor]]:
@@ -52,7 +52,7 @@ class DirectSolver(WholeSolver):
         for parameters, factor in self._factors(matrix):
             numbers, rows = self._constraints_on(parameters)
             border = Border(factor, rows, self.space.rounding[parameters], self._progress("constraints", parameters))
-            self.parts.append(Part(parameters, numbers, factor, border))
+            self.parts.append(Factored(parameters, numbers, factor, border))
         self.space.add([part.border.free.shifted(part.parameters.start, matrix.size) for part in self.parts])
         negative = [p.parameters.start + np.append(p.factor.negative, p.border.negative) for p in self.parts]
         if len(labels := self.problem.labels[np.concatenate(negative)]):

@@ -358,7 +358,7 @@ def test_small_problems_do_not_load_scipy():
         report = Reporter(State(parameters=Parameters(start=ones, status=np.zeros(n))), Listener())
         for name in ("inversion", "decomposition", "fullLAPACK", "diagonalization"):
             solver = solver_class(METHODS[name])(protocol.Problem(Settings(), np.arange(n), constraints, 1, report))
-            solver.factor(DenseMatrix.from_array(np.eye(n)))
+            solver.factor(dense_matrix(np.eye(n)))
             solver.step(ones, ones)
             solver.variances()
         assert not {"scipy", "numpy.ma", "numpy.random"} & set(sys.modules) - before

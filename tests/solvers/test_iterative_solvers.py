@@ -5,14 +5,13 @@ import sys
 
 import numpy as np
 import pytest
-from blockgrids import block_matrix, grid
+from blockgrids import block_matrix, dense_matrix, grid
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pede import solvers
 from pede.algebra import inverse, matrix
-from pede.algebra.matrix import DenseMatrix
 from pede.analysis.job import give_label_errors
 from pede.mpmod import METHODS
 from pede.solvers import preconditioner
@@ -46,7 +45,7 @@ def covariance(c, a):
 def factored(method, c, a=None, module=3, **options):
     problem = make_problem(len(c), a, method=METHODS[method], **{"mrestl": 1e-10} | options)
     solver = solvers.solver_class(METHODS[method], len(c), problem.settings.mbandw)(problem)
-    solver.factor(block_matrix(c, [*range(0, len(c), module), len(c)]) if module else DenseMatrix.from_array(c))
+    solver.factor(block_matrix(c, [*range(0, len(c), module), len(c)]) if module else dense_matrix(c))
     reported(solver)
     return solver
 

@@ -10,7 +10,8 @@ If row aᵢ is uncertain by εᵢ, it may be nothing but rounding up to the leng
 rows that are nearly parallel: the exact moments 1, z, z², z³ far from the origin leave less than the last digit of z.
 So a remainder within |t ε| has vanished if it also
 
-- was that short after the projection off the rows that are far from parallel, or
+- was that short after the projection off the rows that are far from parallel, and far below the squared sine between
+  its own rows, which is about what 1, z, z² leave, or
 - has suddenly fallen to that, where moments fall by about the same factor each time, or
 - is the difference of just two rows, or within the rounding of rows that are all as precise as the best of its own.
 """
@@ -29,6 +30,7 @@ from .sparserows import Rows
 
 LEAST_PIVOT = 1e-3  # the squared sine at which a row is replaced: the others then lose few digits in any solver
 DEPENDENT = 1e-11  # a unit combination of unit rows that is shorter vanishes: a hundredth of the condition 1e9
+OF_MOMENTS = 0.1  # of that squared sine; evenly spaced z leave 0.2 to 0.45
 SUDDEN = 3e-4  # moments fall by less only if their range is under 1 % of their distance from the origin
 DENSE_ELEMENTS = 1 << 24  # of a work array
 
@@ -63,7 +65,7 @@ class Remainders:
 
     def _add(self, owners: Counts) -> None:
         rows = self.given.take(owners).to_dense(np.arange(self.given.width))
-        transforms, first = unit_rows(owners, len(self.given)), True
+        transforms, sines2 = unit_rows(owners, len(self.given)), 1 - self.given.times(rows.T).T ** 2
         while len(owners):
             before = np.zeros(len(rows))  # becomes the length without the projection off other remainders
             for _ in range(2):  # the second removes the rounding of the first
@@ -74,11 +76,13 @@ class Remainders:
                 before = np.hypot(before, np.linalg.norm(others, axis=1))
             lengths, sizes = np.linalg.norm(rows, axis=1), np.linalg.norm(transforms, axis=1)
             rounding, before = np.linalg.norm(transforms * self.precisions, axis=1), np.hypot(before, lengths)
-            telling = (first & (before <= rounding)) | (lengths < SUDDEN * before) | self._agree(transforms, lengths)
+            involved = np.abs(transforms) > 1e-2 * np.abs(transforms).max(axis=1, keepdims=True)
+            telling = (before <= rounding) & (lengths < OF_MOMENTS * (sines2 * involved).max(axis=1))
+            telling |= (lengths < SUDDEN * before) | self._agree(transforms, involved, lengths)
             gone = (lengths <= DEPENDENT * sizes) | ((lengths <= rounding) & telling)
             noise = np.clip(1e3 * lengths / sizes, 1e-6, 1e-2) * np.abs(transforms).max(axis=1)
             self.vanished.append(np.where(np.abs(transforms) > noise[:, None], transforms, 0.0)[gone])
-            owners, lengths, first = owners[~gone], lengths[~gone], False
+            owners, lengths, sines2 = owners[~gone], lengths[~gone], np.zeros(1)  # only the first turn tells by them
             rows, transforms = rows[~gone] / lengths[:, None], transforms[~gone] / lengths[:, None]
             # One that stands out of the others by no more than its rounding waits for the next turn
             level = inverse_root(product(rows, rows.T), np.clip((rounding[~gone] / lengths) ** 2, LEAST_PIVOT, 0.5))
@@ -88,9 +92,8 @@ class Remainders:
             self.transforms = np.vstack([self.transforms, product(level.factor[taken], transforms)])
             owners, rows, transforms = owners[level.left_over], rows[level.left_over], transforms[level.left_over]
 
-    def _agree(self, transforms: Floats, lengths: Floats) -> Flags:
+    def _agree(self, transforms: Floats, involved: Flags, lengths: Floats) -> Flags:
         """The last case at the top of this file."""
-        involved = np.abs(transforms) > 1e-2 * np.abs(transforms).max(axis=1, keepdims=True)
         rounded = involved & (self.precisions > 0)
         best = np.where(rounded, self.precisions, self.precisions.max()).min(axis=1)
         return np.asarray(

@@ -42,8 +42,9 @@ def rounding_errors(forms: LinearForms, fewest_digits: int) -> Floats:
         longest = of_row(np.maximum, digits)
         finest = of_row(np.minimum, np.where(sizes > 0, exponents + 1 - digits, np.inf))
         errors = 0.5 * 10.0 ** np.maximum(exponents + 1 - longest, finest)
-        # Numbers that all lie so close to a float32 have been one
-        were_single = of_row(np.maximum, np.abs(sizes - sizes.astype(np.float32)) - errors) <= 0
-        errors = np.maximum(errors, 2.0**-24 * sizes * were_single)
+        # Numbers that are all a float32 up to their own last digit have been one, perhaps in its shortest form
+        from_single = np.abs(sizes - sizes.astype(np.float32))
+        were_single = of_row(np.maximum, from_single - 0.5 * 10.0 ** (exponents + 1 - np.minimum(digits, 12))) <= 0
+        errors = np.maximum(errors, np.where(were_single, 2.0**-24 * sizes + from_single, 0.0))
         exact = (longest < fewest_digits) | (of_row(np.maximum, 16 * sizes % 1) == 0)
     return np.where(exact, 0.0, errors)

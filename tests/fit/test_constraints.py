@@ -217,6 +217,16 @@ def test_rows_of_few_digits_are_named_and_the_best_estimate_drops_them(digits):
     assert right.distance(best.values) < 1e-3 and best.code == 3 and "Dropped 1 dependent" in said(best)
 
 
+@pytest.mark.parametrize("method", ["inversion", "auto"])
+@pytest.mark.parametrize("z", [np.arange(101, 122, 4) / 10, np.array([2.01, 2.08, 2.2, 2.27, 2.41, 2.52])])
+def test_exact_moments_of_few_digits_are_independent(method, z):
+    """Up to the last digit of z, a combination of 1 and z² is z."""
+    toy = planes(54, z, 2000, shift=SIGMA)
+    toy = toy.but(constraints=[with_digits(toy, z**power, ".6f") for power in range(3)])
+    result = toy.solve(method)
+    assert toy.answer.distance(result.values) < 1e-3 and "constraint" not in said(result)
+
+
 def test_a_long_chain_with_few_digits_loses_no_link():
     periods, base = 400, planes(52, np.arange(5.0), 1600)
     lab = np.where((np.arange(5) == 2)[:, None], 1000 + np.arange(1600)[:, None, None] // 4, base.lab)

@@ -126,12 +126,13 @@ class BestEstimate:
         # Without the whole matrix, a step is only part of the way
         is_done = decrease < 1e-3 * self.loops.last.fvalue or len(at.decreases) >= MOST_ITERATIONS
         descends = self.solver.is_whole or is_done
-        if self._take(step, decrease, descends) and descends:
+        is_exact = self._matrix_is_current()
+        if self._take(step, decrease, descends) and descends and is_exact:
             self._skip_rungs(selection)
         return False
 
     def _skip_rungs(self, selection: int) -> None:
-        """In least squares, the records of the latest step have the same minimum under any cut."""
+        """In least squares, the records of an exact step have the same minimum under any cut."""
         ladder = self.at.ladder
         while len(ladder) > 1 and ladder[0].local_iterations == 1 and self.loops.memory.selection == selection:
             del ladder[0]

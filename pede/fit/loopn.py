@@ -249,4 +249,4 @@ class DataLoops:
         state.nalow += low
         if builds_matrix:
             state.nxlow = max(state.nxlow, low)
-            state.ndefec = max(state.ndefec, int((accepted == 0).sum()))
+            state.ndefec = max(state.ndefec, int((accepted == 0).sum()) * (not self.settings.true_minimum))

@@ -286,3 +286,26 @@ def test_on_dask_workers(tmp_path):
             assert (remote.code, remote.ndf, remote.rejects) == (local.code, local.ndf, local.rejects)
             again = (toy.solve(source=tmp_path / f"{name}.sums").errors for name in ("local", "remote"))
             np.testing.assert_allclose(*again, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wild_hits_do_not_cost_a_module_that_is_far_off(seed):
+    """Without any cut they move all values by 1000 σ, which one step with their matrix does not take back."""
+    rng, far = np.random.default_rng(seed), module_label(3, 2)
+    toy = stack(seed, 8, 12, 1, 300).moved({far: 100 * SIGMA})
+    held = {module_label(layer, n): toy.truth[module_label(layer, n)] for layer in (0, 7) for n in range(12)}
+    toy = toy.but(
+        g=toy.g[..., 1:], lab=toy.lab[..., 1:], y=toy.y - toy.vector(toy.truth)[:8], fixed=held, constraints=()
+    )
+    toy.y[rng.integers(3600, size=20), rng.integers(8, size=20)] += rng.choice([-1e6, 1e6], 20) * SIGMA
+    result = toy.solve("auto", chisqcut=(30, 6))
+    assert result.code == 0 and toy.true_minimum(cut=1).distance(result.values) < 0.3
+
+
+def test_a_parameter_without_accepted_entries_is_no_rank_defect_if_a_constraint_holds_it():
+    toy = telescope(23, 7, 3000)
+    rare = (np.arange(3000)[:, None] < 10) & (np.arange(7) == 3)
+    toy = toy.with_parameter(77, 1.0 * rare).but(constraints=[(0.0, {77: 1.0})])
+    toy.y[:10, 5] += 1000 * SIGMA
+    result = toy.solve("auto")
+    assert (result.code, len(result.free_directions), result[77].value) == (2, 0, 0)

@@ -53,19 +53,19 @@ def check_distance(stepper: Stepper, covariance: Covariance | None) -> None:
         assert isinstance(stepper.solver, Approximate)
         state.distance = own = distance_without_matrix(loops, stepper.solver, gradient)
     else:
-        state.distance = own = walk(covariance, loops, gradient)
+        state.distance = own = walk(covariance, loops, gradient, stepper.plan.dropped_blocks > 0)
         if not stepper.solver.is_whole and own.sigmas > SHORT and not stepper.settings.true_minimum:
             # On the Fortran's path the method is after another point
             own = distance_of(covariance, loops, stepper.gradient)[0]
     judge_distance(stepper, state.distance, own)
 
 
-def walk(covariance: Covariance, loops: DataLoops, gradient: Floats) -> Distance:
+def walk(covariance: Covariance, loops: DataLoops, gradient: Floats, is_thinned: bool) -> Distance:
     """The distance by one step; or if that leaves a doubt, by more, each from the gradient where the last ended."""
     found, step = distance_of(covariance, loops, gradient)
     cut = loops.last.rejects[:, Fate.HUGE :].sum(axis=1)
     is_stale = not loops.memory.same_records and (cut > np.maximum(MANY_CUT * loops.last.accepted, 2)).any()
-    if is_stale and not loops.settings.true_minimum:  # the matrix may owe a direction to records that are gone
+    if is_thinned or (is_stale and not loops.settings.true_minimum):  # the matrix may be far too stiff in a direction
         turns = MOST_WALKED * (found.chi2 > ARRIVED and found.sigmas < FAR)
     else:  # it may be too close to call by the mean curvature of down-weighting
         turns = int(loops.settings.lhuber > 1 and DOUBT < found.sigmas < FAR)

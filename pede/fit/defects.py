@@ -13,7 +13,7 @@ from ..algebra.sizes import SIDES
 from ..mpdef import Floats, Indices
 from ..mpmod import LinearForms
 from ..resources import blas_threads
-from ..solvers.protocol import Problem, Solver, WholeSolver
+from ..solvers.protocol import Solver, WholeSolver
 from ..store.loopsums import Cuts
 from ..wording import counted, first_few, rough
 from .loopn import DataLoops
@@ -99,21 +99,22 @@ def weak_directions(solver: Solver, priors: Priors) -> list[WeakDirection]:
     strengths, vectors = found.strengths, found.modes.vectors
     shares = scale[:, None] * vectors**2
     weak = (strengths < NEARLY_FREE) | ((strengths < WEAK) & (shares.max(axis=0) > INFLATED**2 * strengths))
-    weak &= (strengths > 0) & (priors.curvatures(vectors) < strengths / 2)  # else the user holds it on purpose
+    weak &= (strengths < 0) | (priors.curvatures(vectors) < strengths / 2)  # else the user holds it on purpose
     return [WeakDirection(strengths[k], vectors[:, k], shares[:, k]) for k in np.flatnonzero(weak)]
 
 
 def proven_rounding(loops: DataLoops, weak: list[WeakDirection]) -> float:
     """The largest strength among those that the records do not bear out, or 0.
 
-    Stiff broken lines leave up to 1e-10 of rounding in C. But chi2 is summed from residuals, where it enters squared.
+    Stiff broken lines leave rounding of either sign in C. But chi2 is summed from residuals, where it enters squared.
     So the rise of chi2 over a long step shows the true strength.
     """
-    if not weak:
+    if not (weak := [each for each in weak if each.strength > -WEAK]):
         return 0.0
     uncut, rounding = Cuts.of(loops.settings, 1, -1.0), 0.0
     here = loops.aside("testing weak modes", uncut)
-    for strength, vector, _ in weak:
+    for signed, vector, _ in weak:
+        strength = abs(signed)
         step = LONG_STEP * vector / math.sqrt(strength)
         there = loops.aside("testing weak modes", uncut, shift=step)
         rise = there.by_file["fvalue"].sum() - here.by_file["fvalue"].sum()
@@ -122,8 +123,16 @@ def proven_rounding(loops: DataLoops, weak: list[WeakDirection]) -> float:
     return rounding
 
 
-def report_nearly_free(problem: Problem, weak: list[WeakDirection]) -> None:
-    if weak:
+def report_nearly_free(solver: Solver, weak: list[WeakDirection]) -> None:
+    problem = solver.problem
+    if weak and weak[0].strength < 0 and not solver.faults:
+        problem.report.state.ndefec += problem.settings.true_minimum  # MINRES takes it as it is on the Fortran's path
+        problem.report.warn(
+            "The matrix is not positive definite, so values and errors are unreliable along the labels (components) "
+            f"{dominant_labels(problem.labels, weak[0].vector)}. `pairentries` does this, or rounding where the local "
+            "fits absorb a direction. Leave that out, or fix one of these parameters."
+        )
+    if weak := [each for each in weak if each.strength > 0]:
         strength, vector, shares = weak[0]
         problem.report.warn(
             f"The data hardly determine {'at least ' * (len(weak) == SIDES)}{counted(len(weak), 'weak mode')}. Through "

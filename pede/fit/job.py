@@ -167,7 +167,7 @@ def conclude(stepper: Stepper, planner: MatrixPlanner, analyse: Analyse) -> None
     with blas_threads(covariance.solver.answering_threads() if covariance else 1):
         analyse(loops, covariance, lambda: planner.second_matrix(whole.plan, type(whole.solver)))
         closing.check_distance(stepper, covariance)
-    report_nearly_free(whole.solver.problem, whole.nearly_free)
+    report_nearly_free(whole.solver, whole.nearly_free)
     state.covariance = covariance if stepper.solver.is_whole else None
     if state.modes is not None:
         state.histograms += histograms.of_eigenvalues(state.modes.eigenvalues)

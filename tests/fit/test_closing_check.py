@@ -77,6 +77,38 @@ def test_the_gradient_is_that_of_the_final_values_and_cuts(tmp_path, options):
     assert stated == pytest.approx(toy.step(result.values, 1, 1).distance(result.values), rel=0.02)
 
 
+def readings(values, factors):
+    """Of sums of the parameters 1, 2, ...; a second measurement gives each record a local fit."""
+    first = np.array([1.0, 0.0])
+    derivatives, labels = first[:, None] * np.array(factors, float)[:, None], np.arange(len(factors[0])) + 1
+    return pede.Records.from_arrays(
+        1 - first[:, None], derivatives, np.tile(labels, (2, 1)), np.outer(values, first), 1.0
+    )
+
+
+def test_the_gradient_is_that_of_the_final_cuts_although_nothing_has_moved(tmp_path):
+    """The readings cancel, until the final cut takes the last."""
+    result = pede.solve(readings([-0.125] * 32 + [4.0], [[1]] * 33), chisqcut=(30, 6), subito=True, jsonresult=True)
+    stated = written(result, tmp_path)[0]["distance_from_minimum"]["sigma"]
+    assert result[1].value == 0 and stated == pytest.approx(0.125 * 32**0.5, rel=0.04)
+
+
+def test_the_figure_if_pairentries_has_thinned_the_matrix(tmp_path):
+    """One step with that matrix shows 0.7 σ."""
+    toy = stack(76, 8, 20, per_module=150, shift=3 * SIGMA).but(presigmas={2: SIGMA, 3: SIGMA, 4: SIGMA})
+    result = toy.solve(("sparseMINRES", 3, 0.01), pairentries=25, estimateerrors=True, jsonresult=True)
+    stated = written(result, tmp_path)[0]["distance_from_minimum"]["sigma"]
+    assert stated == pytest.approx(toy.answer.distance(result.values), rel=0.05) and "true minimum" in said(result)
+
+
+def test_minres_names_an_indefinite_matrix():
+    """Without the one record that ties the labels 1 and 3, their matrix has a negative direction."""
+    records = readings(np.ones(7), [[10, 10, 10], *2 * [[1, -1, 0], [0, -1, 1], [1, 0.1, 0]]])
+    keywords = {"method": "sparseMINRES", "entries": (1, 1)}
+    assert "not positive definite" in said(pede.solve(records, pairentries=2, **keywords))
+    assert "not positive definite" not in said(pede.solve(records, **keywords))
+
+
 @pytest.mark.parametrize("method", ["inversion", "sparseMINRES"])
 @pytest.mark.parametrize(("iterations", "slope"), [(0, 1.0), (2, 0.82), (4, 0.70)])
 def test_the_true_step_solves_its_equation(method, iterations, slope):

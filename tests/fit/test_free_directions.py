@@ -261,16 +261,30 @@ def test_parameters_without_data_are_free_directions_too(method):
         _ = toy.solve(("none",)).free_directions
 
 
+def stiff_lines(seed, kink, spread):
+    rng, tracks = np.random.default_rng(seed), 300
+    z = np.cumsum(rng.uniform(0.5, 1.5, 8))
+    x = np.vstack([np.eye(8), np.diff(np.diff(np.eye(8), axis=0) / np.diff(z)[:, None], axis=0)])
+    sigmas = np.r_[np.ones(8), np.full(6, kink)] * rng.uniform(1 / spread, spread, (tracks, 14))
+    labels = np.r_[1:9, np.zeros(6, int)][:, None]
+    return z, pede.Records.from_arrays(x, 1.0 * (labels > 0), labels, rng.normal(0, sigmas), sigmas)
+
+
+@pytest.mark.parametrize("method", ["sparseMINRES", "auto"])
+@pytest.mark.parametrize("kink", [1e-4, 3e-5])
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_of_either_sign_hides_no_free_direction(method, kink, seed):
+    """All tracks are alike, so their rounding of up to 1e-7 does not average out."""
+    result = pede.solve(stiff_lines(seed, kink, 1)[1], method=method, trueminimum=True, estimateerrors=True)
+    assert (result.code, len(result.free_directions), result.error_of({1: 1})) == (3, 2, np.inf)
+    assert (result.errors > 0).all() and "definite" not in said(result)
+
+
 @pytest.mark.parametrize("method", ["inversion", "sparsePARDISO", "sparseMINRES", "auto"])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_rounding_of_stiff_broken_lines_hides_no_free_direction(method, seed):
     """The kinks are 3000 times more precise than the hits, which leaves about 1e-11 of rounding in the matrix."""
-    rng, tracks = np.random.default_rng(seed), 300
-    z = np.cumsum(rng.uniform(0.5, 1.5, 8))
-    x = np.vstack([np.eye(8), np.diff(np.diff(np.eye(8), axis=0) / np.diff(z)[:, None], axis=0)])
-    sigmas = np.r_[np.ones(8), np.full(6, 3e-4)] * rng.uniform(0.5, 2, (tracks, 14))
-    labels = np.r_[1:9, np.zeros(6, int)][:, None]
-    records = pede.Records.from_arrays(x, 1.0 * (labels > 0), labels, rng.normal(0, sigmas), sigmas)
+    z, records = stiff_lines(seed, 3e-4, 2)
     result = pede.solve(records, method=method, force=True)
     assert result.code == 3 and "hardly" not in said(result) and np.abs(result.values).max() < 1
     assert linalg.subspace_angles(result.free_directions.T, np.column_stack([z**0, z])).max() < 1e-5

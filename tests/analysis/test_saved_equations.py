@@ -103,10 +103,8 @@ def test_equations_that_are_used_far_from_their_values_are_named_with_the_size(t
     result = toy.solve(method, [near, far], trueminimum=True)
     off = toy.solve(("auto",), **options).values - result.values
     stated = re.search(r"in \S*far\.sums keep .* off by ([\d.]+) sigma", said(result))
-    assert (
-        "near.sums" not in stated.string.partition(" keep ")[0]
-        and 0.6 < float(stated[1]) / toy.answer.distance(toy.answer.values + off) < 2.5
-    )
+    assert "near.sums" not in stated.string.partition(" keep ")[0]
+    assert 0.8 < float(stated[1]) / toy.answer.distance(toy.answer.values + off) < 2
 
 
 @pytest.mark.parametrize("options", [{"outlierdownweighting": 4}, {"chisqcut": (30, 6)}], ids=str)

@@ -358,7 +358,9 @@ def test_small_problems_do_not_load_scipy():
         report = Reporter(State(parameters=Parameters(start=ones, status=np.zeros(n))), Listener())
         for name in ("inversion", "decomposition", "fullLAPACK", "diagonalization"):
             solver = solver_class(METHODS[name])(protocol.Problem(Settings(), np.arange(n), constraints, 1, report))
-            solver.factor(dense_matrix(np.eye(n)))
+            matrix = DenseMatrix(np.array([0, n], np.int32))
+            matrix.data[matrix.diagonal_places()] = 1.0
+            solver.factor(matrix)
             solver.step(ones, ones)
             solver.variances()
         assert not {"scipy", "numpy.ma", "numpy.random"} & set(sys.modules) - before

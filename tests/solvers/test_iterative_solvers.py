@@ -121,6 +121,13 @@ def test_errors_from_an_indefinite_matrix(levels):
     assert_allclose(found, np.linalg.inv(c)[:8, :8], atol=1e-3 * np.abs(found).max())
 
 
+def test_errors_from_an_indefinite_matrix_that_passed_the_probe():
+    c = grid(3)[0].toarray() - 3 * np.eye(162)
+    solver = factored(MINRES, c, module=6, mbandw=-1)
+    solver.probed.lowest = 0.01
+    assert_allclose(solver.respond(np.eye(162, 8)), np.linalg.inv(c)[:, :8], atol=1e-3 * np.abs(np.linalg.inv(c)).max())
+
+
 def test_step_limit_is_reported():
     solver = factored(MINRES, grid(3)[0].toarray(), mbandw=-1, max_steps=3, lbmnrs=[101])
     found = step(solver, np.arange(162.0))

@@ -21,10 +21,7 @@ from ..store.loopsums import Cuts, LoopRequest
 from ..wording import first_few
 
 TOLERATED = 1.2  # factor by which the Fortran's errors may be off without a warning
-TRIED = {
-    True: 64,
-    False: 4,
-}  # parameters of each of four kinds on which that is tested, by whether the solver is direct
+TRIED = {True: 64, False: 4}  # parameters of each of four kinds on which that is tested, by whether it is direct
 
 
 def weight_range(loops: DataLoops) -> tuple[float, float]:
@@ -48,10 +45,8 @@ def times_scatter(loops: DataLoops, matrix: Matrix) -> Callable[[Floats], Floats
 
 
 def unknown_errors(low: float, high: float, reason: str) -> str:
-    return (
-        f"Under the file weights, the true scatter of the values is between {low**0.5:.2g} and {high**0.5:.2g} times "
-        f"the errors. {reason}"
-    )
+    factor = f"{low**0.5:.2g}" if low == high else f"between {low**0.5:.2g} and {high**0.5:.2g}"
+    return f"Under the file weights, the true scatter of the values is {factor} times the errors. {reason}"
 
 
 def take_scatter(loops: DataLoops, covariance: Covariance, second_matrix: Callable[[], Matrix | None]) -> None:

@@ -71,6 +71,11 @@ def test_it_warns_from_20_percent_on(weight, warns):
     assert ("file weights" in said(result)) == warns
 
 
+def test_it_warns_of_errors_that_are_too_large():
+    result = telescope(1).but(files=((slice(100), 0.25), (slice(100, None), 0.25))).solve()
+    assert "that is 0.5 times the error" in said(result)
+
+
 def test_without_errors_the_warning_comes_with_the_first_question():
     result = weighted().solve("decomposition")
     assert "file weights" not in said(result)

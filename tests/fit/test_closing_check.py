@@ -105,7 +105,7 @@ def test_minres_names_an_indefinite_matrix():
     """Without the one record that ties the labels 1 and 3, their matrix has a negative direction."""
     records = readings(np.ones(7), [[10, 10, 10], *2 * [[1, -1, 0], [0, -1, 1], [1, 0.1, 0]]])
     keywords = {"method": "sparseMINRES", "entries": (1, 1)}
-    assert "not positive definite" in said(pede.solve(records, pairentries=2, **keywords))
+    assert "along the labels (components) 2 (+1), 3 (-0.72)" in said(pede.solve(records, pairentries=2, **keywords))
     assert "not positive definite" not in said(pede.solve(records, **keywords))
 
 

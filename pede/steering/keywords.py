@@ -98,7 +98,7 @@ SECTIONS: dict[str, list[Keyword]] = {
         Keyword("hugecut", "Reject records whose chi2 exceeds that limit by this factor; without this keyword, 50.",
                 [real("factor", "chhuge", clamp=(1, LARGEST))], off={"chhuge": LARGEST}),
         Keyword("outlierdownweighting", "Iterate each local fit n times with Huber weights, and with Cauchy weights "
-                "from the fourth time on.",
+                "from the fourth time on. 1 acts as 2.",
                 [Argument("n", "lhuber", required=True, limits=(0, 1000))], rule=rules.downweighting),
         Keyword("dwfractioncut", "Reject records that down-weighting robs of more than this fraction of their weight "
                 "(at most 0.5).", [real("fraction", "dwcut", required=True, limits=NOT_NEGATIVE, clamp=(0, 0.5))]),

@@ -20,6 +20,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 
 from ..algebra.blas import product
 from ..algebra.blocks import Blocks
@@ -82,7 +83,7 @@ def estimate_errors(covariance: Covariance) -> None:
     xx, xy, _ = sums + moments(modes.vectors)
     ratios = np.clip(np.nan_to_num(xy / xx, nan=1.0), *covariance.scatter_range)
     # Each of the two estimates adds its share to the relative variance of an error
-    noise = (sampled / variances) ** 2 / 2 + sums[0] * (sums[2] - sums[1] ** 2 / sums[0]) / (2 * ratios * xx) ** 2
+    noise = (sampled / variances) ** 2 / 2 + (sums[0] * sums[2] - sums[1] ** 2) / (2 * ratios * xx) ** 2
     report.state.error_accuracy = accuracy = max(math.sqrt(np.nanmean(noise[variances > 0]) / count), 1e-3)
     variances = Covariance(solver).diagonal(variances) if solver.gauge is not solver.space.gauge else variances
     report.state.parameters.set_errors(variances, solver.diagonal, ratios * variances)
@@ -145,15 +146,19 @@ class Sampler:
 
     def samples(self) -> tuple[Floats, bool]:
         """x = P T^(−1/2) e₁ |y|, and whether that has settled."""
-        alphas, betas, kept = [], [], []
-        most, earlier = min(self.solver.problem.settings.max_steps, self.solver.space.dimension), np.zeros((SIDES, 0))
+        if len(self.modes) >= self.solver.space.dimension:
+            return 0.0 * self.start, True
+        alphas, betas, kept, due = [], [], [], CHECK_EVERY
+        # The dimension is no limit: rounding can make the process take many times as many steps
+        most, earlier = self.solver.problem.settings.max_steps, np.zeros((SIDES, 0))
         for steps, (vector, beta, alpha) in enumerate(self._lanczos(), 1):
             alphas.append(alpha)
             betas.append(beta)
             if steps * vector.size * 4 <= LANCZOS_BYTES:
                 kept.append(vector.astype(np.float32))
-            if steps % (CHECK_EVERY * (1 + steps // 100)) and steps < most:
+            if steps < min(due, most):
                 continue
+            due = steps + max(CHECK_EVERY, steps**2 // 4000)  # late checks are dear
             values, columns = self._eigen(np.array(alphas).T, np.array(betas).T)
             weights = np.einsum("sij,sj->si", columns, columns[:, 0] * betas[0][:, None] * values**-0.5)
             # Errors are dominated by the low end, so the change is measured under T⁻¹
@@ -169,13 +174,11 @@ class Sampler:
                 break
         vectors = kept if len(kept) == steps else (vector for vector, _, _ in islice(self._lanczos(), steps))
         x = sum((weight * vector for weight, vector in zip(weights.T, vectors, strict=True)), 0.0 * self.start)
-        return self.solver.space.project(x), settled or steps >= self.solver.space.dimension
+        return self.solver.space.project(x), settled
 
     @staticmethod
     def _eigen(alphas: Floats, betas: Floats) -> tuple[Floats, Floats]:
         """Of each T; its values are made positive, in case rounding or an indefinite matrix has not."""
-        steps = np.arange(alphas.shape[1])
-        tridiagonal = np.zeros((len(alphas), len(steps), len(steps)))
-        tridiagonal[:, steps, steps], tridiagonal[:, steps[1:], steps[:-1]] = alphas, betas[:, 1:]
-        values, columns = np.linalg.eigh(np.nan_to_num(tridiagonal))
+        pairs = map(eigh_tridiagonal, np.nan_to_num(alphas), np.nan_to_num(betas[:, 1:]))
+        values, columns = map(np.array, zip(*pairs, strict=True))
         return np.maximum(np.abs(values), 1e-300), columns

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.transform import Rotation
-from toys import DIRECT, MINRES, SIGMA, module_label, planes, rms, said, sample, stack, written
+from toys import DIRECT, MINRES, SIGMA, module_label, planes, rms, said, sample, stack, telescope, written
 
 import pede
 from pede.analysis import errors
+from pede.solvers import probe
 
 CASES = [
     *(("small", method) for method in [*DIRECT, *MINRES, "auto"]),
@@ -103,6 +104,23 @@ def test_estimated_errors_are_as_good_as_stated(tmp_path, options, limit):
         rms(off), rel=0.25 if "bandwidth" in options else 0.1
     )
     assert f"good to {document['error_accuracy']:.1%}" in log and not result.warnings
+
+
+def test_samples_may_take_more_steps_than_there_are_parameters(monkeypatch):
+    monkeypatch.setattr(probe, "KEPT_STEPS", 0)  # as in a large job, the probe cannot lift all that is weak
+    rng, count = np.random.default_rng(1), 60
+    g = rng.normal(size=(100, 6, count)) * np.logspace(0, -3, count) @ np.linalg.qr(rng.normal(size=(count, count)))[0]
+    toy = planes(1, np.arange(6.0), 100).but(g=g, lab=np.broadcast_to(np.arange(1, count + 1), g.shape))
+    monkeypatch.setattr(errors, "MODE_STEPS", 1)
+    result = toy.solve("sparseMINRES", bandwidth=-1, estimateerrors=64, threads=1)
+    assert (result.errors / toy.answer.errors).mean() == pytest.approx(1, abs=0.08) and not result.warnings
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 16])
+def test_nothing_is_sampled_if_the_weak_modes_are_all_there_is(count):
+    toy = telescope(1, count + 2)
+    result = toy.solve("sparseMINRES", bandwidth=-1, estimateerrors=True)
+    np.testing.assert_allclose(result.errors, toy.answer.errors, rtol=1e-9)
 
 
 def test_the_same_run_gives_the_same_bits():

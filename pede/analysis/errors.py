@@ -36,7 +36,7 @@ from ..solvers.clusters import members_of
 from ..solvers.coupling import diagonal_block
 from ..solvers.covariance import Covariance
 from ..solvers.iterative import Minres
-from ..solvers.preconditioner import Preconditioner
+from ..solvers.preconditioner import parameters_of
 from .modes import SPARE, find_modes
 
 EXACT_MODES = 2 * SIDES - SPARE
@@ -98,15 +98,13 @@ def estimate_errors(covariance: Covariance) -> None:
 def cluster_roots(solver: Minres) -> Blocks:
     """R with F = RᵀR. A cluster moves only in ways that keep all constraints."""
     system, scales = solver.system, solver.weights() ** -0.5
-    size, preconditioner = len(scales), system.preconditioner
+    size = len(scales)
     held = Rows.stacked([solver.space.constraints.rows, solver.space.gauge.rows], size)
     held = held.scaled(by_column=scales).transposed()
 
     def roots() -> Iterator[Piece]:
-        if not isinstance(preconditioner, Preconditioner):
-            return
-        for members in members_of(preconditioner.clusters):
-            indices = preconditioner.parameters(members)
+        for members in members_of(system.preconditioner.clusters):
+            indices = parameters_of(system.matrix, members)
             block = diagonal_block(system.matrix, members) * scales[indices] * scales[indices, None]
             rows = held.take(indices).transposed()
             rows = rows.take(np.flatnonzero(np.diff(rows.starts)))

@@ -59,6 +59,11 @@ def team_size(solver: Solver, matrix: Panels) -> int:
     return min(solver.problem.threads, max(matrix.pattern.elements() // THREAD_SHARE, 8))
 
 
+def parameters_of(matrix: Panels, members: Indices) -> Counts:
+    modules = matrix.pattern.modules
+    return expand(modules[members], modules[members + 1] - modules[members])
+
+
 class Preconditioner:
     """Clusters alone; `add_coarse_level` extends it. It is ready after `finish`, and takes vectors or columns."""
 
@@ -133,10 +138,6 @@ class Preconditioner:
             self.border_root = Blocks(strips(root.factor, numbers, numbers, np.float64), gram.shape, self.threads)
         return self
 
-    def parameters(self, members: Indices) -> Counts:
-        modules = self.matrix.pattern.modules
-        return expand(modules[members], modules[members + 1] - modules[members])
-
     def _constraints_on(self, indices: Counts) -> tuple[Counts, Floats]:
         """The rows of A that touch these parameters, and their factors there."""
         return dense_columns(self.columns, indices)
@@ -152,7 +153,7 @@ class Preconditioner:
 
     def _cluster_root(self, members: Indices) -> tuple[Counts, Root, list[Piece]]:
         """The factor is in the strips alone."""
-        indices = self.parameters(members)
+        indices = parameters_of(self.matrix, members)
         block, (_, factors) = diagonal_block(self.matrix, members), self._constraints_on(indices)
         block *= self.scales[indices]
         block *= self.scales[indices, None]
@@ -187,7 +188,7 @@ class Preconditioner:
         The factors of a hierarchy constraint describe a rigid motion, so its part in the patch is one
         of the patch. Where constraints give too few, the i-th parameters of all modules move together.
         """
-        indices, sizes = self.parameters(members), np.diff(self.matrix.pattern.modules)[members]
+        indices, sizes = parameters_of(self.matrix, members), np.diff(self.matrix.pattern.modules)[members]
         scales, movable = self.scales[indices, None], ~self.left_out[indices, None]
         motions = self._constraints_on(indices)[1].T / scales**2
         modes = orthonormal(motions * movable)
@@ -223,9 +224,13 @@ def unit_constraints(rows: Rows, scales: Floats) -> Rows:
     return scaled.scaled(1 / scaled.lengths())
 
 
-def two_levels(solver: Solver, matrix: Panels) -> Preconditioner:
+def couplings_of(solver: Solver, matrix: Panels) -> CouplingGraph:
     hubs = max(coarse_size(matrix.size) // 12, 200)
-    couplings = CouplingGraph(matrix, solver.weights() ** -0.5, hubs, solver.problem.threads)
+    return CouplingGraph(matrix, solver.weights() ** -0.5, hubs, solver.problem.threads)
+
+
+def two_levels(solver: Solver, matrix: Panels) -> Preconditioner:
+    couplings = couplings_of(solver, matrix)
     preconditioner = Preconditioner(solver, matrix, couplings.clusters(CLUSTER_SIZE))
     preconditioner.add_coarse_level(couplings)
     return preconditioner.finish()
@@ -234,8 +239,9 @@ def two_levels(solver: Solver, matrix: Panels) -> Preconditioner:
 class Scaling:
     """In the place of a preconditioner, for `bandwidth -1`: it only removes the units."""
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver, matrix: Panels) -> None:
         self.weights = solver.problem.constraints.weights
+        self.clusters = couplings_of(solver, matrix).clusters(CLUSTER_SIZE)  # for the exact part of sampled errors
 
     def __call__(self, residual: Floats) -> Floats:
         return np.divide(residual, by_row(self.weights, residual), order="C")

@@ -10,7 +10,7 @@ from toys import DIRECT, MINRES, SIGMA, module_label, planes, rms, said, sample,
 
 import pede
 from pede.analysis import errors
-from pede.solvers import probe
+from pede.solvers import preconditioner, probe
 
 CASES = [
     *(("small", method) for method in [*DIRECT, *MINRES, "auto"]),
@@ -93,9 +93,24 @@ def test_errors_are_exact_where_that_is_cheap(tmp_path, method):
     assert not written(result, tmp_path)[0]["errors_are_estimates"]
 
 
+@pytest.fixture
+def tiny_clusters(monkeypatch):
+    """So that a small job leaves something to sample."""
+    monkeypatch.setattr(preconditioner, "CLUSTER_SIZE", 1)
+
+
+def test_clusters_are_exact_also_without_a_preconditioner():
+    toy = stack(64, 12, 1, 3).but(constraints=(), fixed=dict.fromkeys([*range(1, 13)], 0.0))
+    toy = toy.but(presigmas=dict.fromkeys(toy.labels[toy.free].tolist(), SIGMA))
+    result = toy.solve("sparseMINRES", estimateerrors=8, bandwidth=-1)
+    np.testing.assert_allclose(result.errors, toy.answer.errors, rtol=2e-3)
+
+
 @pytest.mark.parametrize(("options", "limit"), [({}, 0.07), ({"estimateerrors": 8}, 0.2), ({"bandwidth": -1}, 0.1)])
-def test_estimated_errors_are_as_good_as_stated(tmp_path, options, limit):
+def test_estimated_errors_are_as_good_as_stated(tmp_path, request, options, limit):
     toy = sample("small" if "bandwidth" in options else "large")
+    if "bandwidth" in options:
+        request.getfixturevalue("tiny_clusters")
     result = toy.solve("sparseMINRES", jsonresult=True, **{"estimateerrors": True} | options)
     document, log = written(result, tmp_path)
     off = result.errors[toy.free] / toy.answer.errors[toy.free] - 1
@@ -106,7 +121,7 @@ def test_estimated_errors_are_as_good_as_stated(tmp_path, options, limit):
     assert f"good to {document['error_accuracy']:.1%}" in log and not result.warnings
 
 
-def test_samples_may_take_more_steps_than_there_are_parameters(monkeypatch):
+def test_samples_may_take_more_steps_than_there_are_parameters(monkeypatch, tiny_clusters):
     monkeypatch.setattr(probe, "KEPT_STEPS", 0)  # as in a large job, the probe cannot lift all that is weak
     rng, count = np.random.default_rng(1), 60
     g = rng.normal(size=(100, 6, count)) * np.logspace(0, -3, count) @ np.linalg.qr(rng.normal(size=(count, count)))[0]
@@ -117,7 +132,7 @@ def test_samples_may_take_more_steps_than_there_are_parameters(monkeypatch):
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 16])
-def test_nothing_is_sampled_if_the_weak_modes_are_all_there_is(count):
+def test_nothing_is_sampled_if_the_weak_modes_are_all_there_is(count, tiny_clusters):
     toy = telescope(1, count + 2)
     result = toy.solve("sparseMINRES", bandwidth=-1, estimateerrors=True)
     np.testing.assert_allclose(result.errors, toy.answer.errors, rtol=1e-9)
@@ -130,7 +145,7 @@ def test_the_same_run_gives_the_same_bits():
     assert np.array_equal(first.vectors, second.vectors)
 
 
-def test_vectors_that_are_too_many_to_keep_are_computed_again(monkeypatch):
+def test_vectors_that_are_too_many_to_keep_are_computed_again(monkeypatch, tiny_clusters):
     kept = sample("small").solve("sparseMINRES", estimateerrors=8, bandwidth=-1)
     monkeypatch.setattr(errors, "LANCZOS_BYTES", 0)
     lean = sample("small").solve("sparseMINRES", estimateerrors=8, bandwidth=-1)

@@ -236,12 +236,18 @@ def two_levels(solver: Solver, matrix: Panels) -> Preconditioner:
     return preconditioner.finish()
 
 
+def clusters_of(solver: Solver, matrix: Panels, preconditioner: Preconditioner | Scaling) -> Counts:
+    """Those of the preconditioner, or those that it would have had."""
+    if isinstance(preconditioner, Preconditioner):
+        return preconditioner.clusters
+    return couplings_of(solver, matrix).clusters(CLUSTER_SIZE)
+
+
 class Scaling:
     """In the place of a preconditioner, for `bandwidth -1`: it only removes the units."""
 
-    def __init__(self, solver: Solver, matrix: Panels) -> None:
+    def __init__(self, solver: Solver) -> None:
         self.weights = solver.problem.constraints.weights
-        self.clusters = couplings_of(solver, matrix).clusters(CLUSTER_SIZE)  # for the exact part of sampled errors
 
     def __call__(self, residual: Floats) -> Floats:
         return np.divide(residual, by_row(self.weights, residual), order="C")

@@ -20,7 +20,7 @@ LIFTED_COLUMNS = 384  # of a block; its share of the vectors then stays in the f
 class System:
     def __init__(self, solver: Solver, matrix: Panels) -> None:
         self.matrix, self.space, self.threads = matrix, solver.space, team_size(solver, matrix)
-        self.preconditioner = (Scaling if solver.problem.settings.mbandw < 0 else two_levels)(solver, matrix)
+        self.preconditioner = Scaling(solver) if solver.problem.settings.mbandw < 0 else two_levels(solver, matrix)
         self.lifted = Blocks([], (0, matrix.size), 1)
 
     def times(self, steps: Floats) -> Floats:

@@ -32,6 +32,7 @@ LEAST_PIVOT = 1e-3  # the squared sine at which a row is replaced: the others th
 DEPENDENT = 1e-11  # a unit combination of unit rows that is shorter vanishes: a hundredth of the condition 1e9
 OF_MOMENTS = 0.1  # of that squared sine; evenly spaced z leave 0.2 to 0.45
 SUDDEN = 3e-4  # moments fall by less only if their range is under 1 % of their distance from the origin
+INVOLVED = 1e-2  # of the largest factor of a combination, from which a row has a real part in it
 DENSE_ELEMENTS = 1 << 24  # of a work array
 
 
@@ -76,11 +77,11 @@ class Remainders:
                 before = np.hypot(before, np.linalg.norm(others, axis=1))
             lengths, sizes = np.linalg.norm(rows, axis=1), np.linalg.norm(transforms, axis=1)
             rounding, before = np.linalg.norm(transforms * self.precisions, axis=1), np.hypot(before, lengths)
-            involved = np.abs(transforms) > 1e-2 * np.abs(transforms).max(axis=1, keepdims=True)
+            involved = np.abs(transforms) > INVOLVED * np.abs(transforms).max(axis=1, keepdims=True)
             telling = (before <= rounding) & (lengths < OF_MOMENTS * (sines2 * involved).max(axis=1))
             telling |= (lengths < SUDDEN * before) | self._agree(transforms, involved, lengths)
             gone = (lengths <= DEPENDENT * sizes) | ((lengths <= rounding) & telling)
-            noise = np.clip(1e3 * lengths / sizes, 1e-6, 1e-2) * np.abs(transforms).max(axis=1)
+            noise = np.clip(1e3 * lengths / sizes, 1e-6, INVOLVED) * np.abs(transforms).max(axis=1)
             self.vanished.append(np.where(np.abs(transforms) > noise[:, None], transforms, 0.0)[gone])
             owners, lengths, sines2 = owners[~gone], lengths[~gone], np.zeros(1)  # only the first turn tells by them
             rows, transforms = rows[~gone] / lengths[:, None], transforms[~gone] / lengths[:, None]
@@ -114,13 +115,17 @@ def may_depend(rows: Rows, precisions: Floats) -> Flags:
 
 
 def latest_rows(vanished: Floats) -> Counts:
-    """For each combination that vanishes, another row to drop: as late as possible, so that earlier ones win."""
-    dropped = []
-    for combination in vanished:
+    """For each combination that vanishes, another row to drop: as late as possible, so that earlier ones win.
+
+    This is Gaussian elimination. Among combinations that share rows, a faint pivot would magnify their noise until it
+    is taken for a factor, and then a row is dropped that depends on no other.
+    """
+    dropped, linked = [], vanished[:, np.count_nonzero(vanished, axis=0) > 1].any(axis=1)
+    for combination, least in zip(vanished, np.where(linked, INVOLVED, 1e-6), strict=True):
         sizes = np.abs(combination)
         if not sizes.any():
             continue
-        dropped.append(row := np.flatnonzero(sizes > 1e-6 * sizes.max())[-1])
+        dropped.append(row := np.flatnonzero(sizes > least * sizes.max())[-1])
         unit, others = combination / combination[row], np.flatnonzero(vanished[:, row])
         changes = np.outer(vanished[others, row], unit)
         rest = vanished[others] - changes

@@ -77,6 +77,16 @@ def test_of_dependent_constraints_the_later_ones_are_dropped(pieces, seed, count
     assert_array_equal(Constraints(Rows.from_dense(rows), np.zeros(len(rows))).kept, np.arange(count))
 
 
+@given(seed=seeds, size=st.integers(5, 30), decades=st.sampled_from([2, 8, 20]))
+def test_no_constraint_is_lost_for_a_faint_part_in_a_dependence(pieces, seed, size, decades):
+    rng = np.random.default_rng(seed)
+    fading = rng.normal(size=(4, size)) * np.logspace(0, -decades, size)
+    rows = np.vstack([rng.normal(size=(8, 4)) @ fading, np.eye(size)])
+    held = Constraints(Rows.from_dense(rows), rows @ (point := rng.normal(size=size)))
+    assert len(held) == size
+    assert_allclose(held.feasible(np.zeros(size)), point, atol=1e-9)
+
+
 def definite(rng, values):
     basis = np.linalg.qr(rng.normal(size=(len(values),) * 2))[0]
     return basis * values @ basis.T

@@ -139,6 +139,10 @@ class BlockPattern:
         sizes = np.arange(len(lowest)) - lowest + 1
         return cls(modules, offsets(sizes), expand(lowest, sizes).astype(np.int32))
 
+    def parameters_of(self, members: Indices) -> Counts:
+        """Those of these modules."""
+        return expand(self.modules[members], self.modules[members + 1] - self.modules[members])
+
     def widths(self) -> Counts:
         """Stored columns in the rows of each module."""
         return np.add.reduceat(np.diff(self.modules)[self.columns], self.starts[:-1], dtype=np.int64)
@@ -216,7 +220,7 @@ class SparseMatrix:
 
         pattern = self.pattern
         lengths = self.diagonal_places() - self.row_starts + 1
-        panel_columns = expand(pattern.modules[pattern.columns], np.diff(pattern.modules)[pattern.columns])
+        panel_columns = pattern.parameters_of(pattern.columns)
         columns = panel_columns[expand(offsets(self.widths)[self.module_of], lengths)]
         return csr_array((self.data[expand(self.row_starts, lengths)], columns, offsets(lengths)), (self.size,) * 2)
 

@@ -36,7 +36,7 @@ from ..solvers.clusters import members_of
 from ..solvers.coupling import diagonal_block
 from ..solvers.covariance import Covariance
 from ..solvers.iterative import Minres
-from ..solvers.preconditioner import clusters_of, parameters_of
+from ..solvers.preconditioner import clusters_of
 from .modes import SPARE, find_modes
 
 EXACT_MODES = 2 * SIDES - SPARE
@@ -104,7 +104,7 @@ def cluster_roots(solver: Minres) -> Blocks:
 
     def roots() -> Iterator[Piece]:
         for members in members_of(clusters_of(solver, system.matrix, system.preconditioner)):
-            indices = parameters_of(system.matrix, members)
+            indices = system.matrix.pattern.parameters_of(members)
             block = diagonal_block(system.matrix, members) * scales[indices] * scales[indices, None]
             rows = held.take(indices).transposed()
             rows = rows.take(np.flatnonzero(np.diff(rows.starts)))

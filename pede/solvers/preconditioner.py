@@ -59,11 +59,6 @@ def team_size(solver: Solver, matrix: Panels) -> int:
     return min(solver.problem.threads, max(matrix.pattern.elements() // THREAD_SHARE, 8))
 
 
-def parameters_of(matrix: Panels, members: Indices) -> Counts:
-    modules = matrix.pattern.modules
-    return expand(modules[members], modules[members + 1] - modules[members])
-
-
 class Preconditioner:
     """Clusters alone; `add_coarse_level` extends it. It is ready after `finish`, and takes vectors or columns."""
 
@@ -153,7 +148,7 @@ class Preconditioner:
 
     def _cluster_root(self, members: Indices) -> tuple[Counts, Root, list[Piece]]:
         """The factor is in the strips alone."""
-        indices = parameters_of(self.matrix, members)
+        indices = self.matrix.pattern.parameters_of(members)
         block, (_, factors) = diagonal_block(self.matrix, members), self._constraints_on(indices)
         block *= self.scales[indices]
         block *= self.scales[indices, None]
@@ -188,7 +183,7 @@ class Preconditioner:
         The factors of a hierarchy constraint describe a rigid motion, so its part in the patch is one
         of the patch. Where constraints give too few, the i-th parameters of all modules move together.
         """
-        indices, sizes = parameters_of(self.matrix, members), np.diff(self.matrix.pattern.modules)[members]
+        indices, sizes = self.matrix.pattern.parameters_of(members), np.diff(self.matrix.pattern.modules)[members]
         scales, movable = self.scales[indices, None], ~self.left_out[indices, None]
         motions = self._constraints_on(indices)[1].T / scales**2
         modes = orthonormal(motions * movable)

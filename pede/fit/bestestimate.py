@@ -10,6 +10,8 @@ and without movement along free directions. Its matrix is that of the records wh
 4. End when a matrix of the present records confirms that.
 5. If the rejected records would hold some direction far better than the accepted ones, the first cut may have led
    into a false minimum. So climb down once more, from no cut at all, and keep the better of the two ends.
+6. If a record passes the cut only because the fit has bent to it (masking.py), start again where the fit would be
+   without it, and keep the better end.
 """
 
 from __future__ import annotations
@@ -27,6 +29,7 @@ from ..store.loopsums import Cuts
 from ..wording import rough
 from . import opening
 from .defects import report_defects
+from .masking import describe, masked_record
 from .stepper import FIRST_UNGAINED, NOISE, Stepper
 
 MOST_ITERATIONS = 50  # on one rung, unless the `method` line allows more; typical fits take 2 to 8
@@ -37,6 +40,7 @@ MOST_PAIRS = 10
 STIFF, SOFT = 1.5, 1 / 3  # true over predicted fall of g, beyond which a matrix is stale. Down-weighting gives 0.6.
 NEAR = 1.0  # σ within which neither weights nor records that flip change a matrix to matter
 UNEXPLAINED = 10.0  # of the cost, beyond a quarter of D, that records which flip and down-weighting do not explain
+MOST_UNMASKED = 8  # records; each costs a matrix or two
 MOST_LEFT = 0.1  # D that the last matrix may find, whatever the limit
 
 
@@ -52,6 +56,7 @@ class Course:
     moved: float = 0.0  # σ, at most, since the matrix was built
     enough: float = NOISE  # the D at which the present matrix confirms the end
     rival: tuple[Floats, float] | None = None  # values and cost of the first end, during the second descent
+    unmasked: int = 0  # records that were tried without
     finished: bool = False
 
 
@@ -222,9 +227,22 @@ class BestEstimate:
         elif at.rival is not None and at.rival[1] < cost - self.unit:
             stepper.report.note("That has led to no better minimum, so the fit returns to the first.")
             stepper.move(at.rival[0])
-            at.rival = None
-        else:
+            at.rival, at.unmasked = None, at.unmasked and MOST_UNMASKED
+        elif not (math.isfinite(cost) and self._unmask(cost)):
             return True
         at.may_reopen, at.decreases, at.pairs, at.enough = False, [], [], NOISE
         self._loop(True)
+        at.moved = NEAR * bool(at.unmasked)  # where single records count for so much, none may flip unseen
         return False
+
+    def _unmask(self, cost: float) -> bool:
+        """Move away from a masked record, if there is one."""
+        at, stepper, cuts = self.at, self.stepper, self.at.ladder[0]
+        if not (cuts.chicut > 0 and at.unmasked < MOST_UNMASKED and isinstance(self.solver, WholeSolver)):
+            return False
+        if (found := masked_record(self.loops, self.solver, cuts)) is None:
+            return False
+        stepper.report.note(describe(found, self.loops))
+        at.rival, at.unmasked = (stepper.values(), cost), at.unmasked + 1
+        stepper.move(stepper.values() + found.step)
+        return True

@@ -120,11 +120,18 @@ class DataLoops:
         if self.has_too_many_rejects():
             raise diagnoses.too_many_rejects(self.settings, self.state, self.memory)
 
-    def aside(self, stage: str, cuts: Cuts, matrix: Matrix | None = None, shift: Floats | None = None) -> LoopSums:
+    def aside(
+        self, stage: str, cuts: Cuts, matrix: Matrix | None = None, shift: Floats | None = None,
+        directions: Floats | None = None,
+    ) -> LoopSums:  # fmt: skip
         """A loop that is not one of the iteration, at the current values plus `shift`. Its gradient has the priors."""
         values, variable = self.state.parameters.values.copy(), self.layout.variable
         values[variable] += 0.0 if shift is None else shift
         request = LoopRequest(values, cuts, self.weights, self.first_records)
+        if directions is not None:
+            rows = np.zeros((directions.shape[1], len(values)))
+            rows[:, variable] = directions.T
+            request = replace(request, directions=rows)
         sums = self.store.loop(self.layout, request, matrix, partial(self.report.progress, stage))
         sums.gradient[variable] += self.priors.add_to_sums(values, LoopTotals())
         return sums

@@ -48,6 +48,7 @@ from .cuts cimport Fate, Limits, Verdict, has_chi2, judge
 from .details cimport Details
 from .lanes cimport WIDE_ENVELOPE, Fits, LaneArrays, lane_kernels, weights_of
 from .layout cimport Layout
+from .leverage cimport Leverage
 from .mupdat cimport MatrixUpdate
 from .observer cimport Booked, Observer
 from .workarrays cimport WorkArrays
@@ -97,6 +98,7 @@ cdef class DataLoop(WorkArrays):
     cdef MatrixUpdate update
     cdef Observer observer
     cdef Details details
+    cdef Leverage leverage
     cdef ChunkSums totals
     cdef InstructionSet kernels
     cdef int threads, iterations, most_packs
@@ -119,6 +121,7 @@ cdef class DataLoop(WorkArrays):
         self.limits = Limits(cuts.chicut, cuts.chhuge, cuts.dwcut, cuts.cndlmx, cuts.spares_weightless)
         self.observe_only, self.most_packs = request.observe_only, request.most_packs
         self.observer, self.details = Observer(request, threads), details
+        self.leverage = None if request.directions is None else Leverage(request, threads)
         self.totals = ChunkSums(len(request.weights), threads)
         self.update = None if matrix is None else MatrixUpdate(matrix, layout.modules, threads)
         self.exact_fraction = -1 if self.observer.fractions or details is not None else self.limits.dwcut or INFINITY
@@ -153,7 +156,7 @@ cdef class DataLoop(WorkArrays):
         return LoopSums(
             *np.sum(self.by_label, axis=0)[:ntgb].T.copy(),
             np.asarray(self.unused_entries)[:ntgb], totals.by_file, totals.deficits, totals.spectra.sum(axis=0),
-            totals.extremes, bins, totals.moments, monitor,
+            totals.extremes, bins, totals.moments, monitor, self.leverage and self.leverage.masked(),
         )
 
     cdef void collect(self, const Task* task, double* by_label) noexcept nogil:
@@ -198,6 +201,8 @@ cdef class DataLoop(WorkArrays):
             largest.max_derivatives = max(largest.max_derivatives, tasks[i].chunk.max_derivatives)
             largest.max_envelope = max(largest.max_envelope, tasks[i].chunk.max_envelope)
             largest.max_locals = max(largest.max_locals, tasks[i].chunk.max_locals)
+        if self.leverage is not None:
+            self.leverage.make_room(&largest)
         for i, arrays in enumerate(self.lane_arrays):
             arrays.make_room(&largest)
             self.spaces[i].lanes = &arrays.lanes
@@ -247,6 +252,8 @@ cdef class DataLoop(WorkArrays):
                 space.values[id] = self.values[task.indices[id]]
             for id in range(task.chunk.ids if self.update is not None else 0):
                 space.variables[id] = self.layout.variable_index[task.indices[id]]
+            if self.leverage is not None:
+                self.leverage.open_chunk(slot, task.chunk.ids, task.indices)
         for index in range(task.next_pack, min(task.chunk.packs, self.most_packs)):
             open_pack(task.chunk, index, &pack)
             fits.first = 0
@@ -255,9 +262,10 @@ cdef class DataLoop(WorkArrays):
                 if pack.lanes - fits.first > fits.kernels.width and pack.envelope <= WIDE_ENVELOPE:
                     fits.kernels = self.kernels.wide
                 fits.count = min(fits.kernels.width, pack.lanes - fits.first)
-                self.fit_locally(&fits, slot, &sums)
-                if not self.observe_only:
-                    self.add_accepted(&fits, slot, task, self.select(&fits, slot, &sums, task.weight))
+                if self.leverage is None or self.leverage.may_matter(&fits, slot, task.weight):
+                    self.fit_locally(&fits, slot, &sums)
+                    if not self.observe_only:
+                        self.add_accepted(&fits, slot, task, self.select(&fits, slot, &sums, task.weight))
                 fits.first += fits.count
             if self.update is not None and self.update.is_full(slot):
                 task.next_pack = index + 1
@@ -317,3 +325,5 @@ cdef class DataLoop(WorkArrays):
             if accepted >> lane & 1:
                 self.update.add(slot, Fitted(fits.pack, fits.work, fits.kernels.width, fits.first, lane,
                                              self.spaces[slot].variables, task.weight))
+        if self.leverage is not None:
+            self.leverage.test(fits, slot, accepted, task.weight)

@@ -69,6 +69,18 @@ class LoopRequest:
     monitor: MonitorRequest | None = None
     observe_only: bool = False  # stop after the histograms and the monitor
     most_packs: int = 2**31 - 1  # of each chunk; a few make a sample
+    directions: Floats | None = None  # rows like `values`. Then the loop finds `masked`, and no other sum is whole.
+
+
+@dataclass(frozen=True)
+class MaskedRecord:
+    """See leverage.pyx."""
+
+    excess: float  # of `whole` over the limit, with the weight of the file
+    record: int  # its global number, from 1
+    chi2: float
+    whole: float  # with what it adds to the chi2 of the others
+    step: Floats  # to the minimum without it, as a factor for each direction
 
 
 @dataclass
@@ -84,6 +96,7 @@ class LoopSums:
     bins: Counts  # by Booked, slice and bin; without histograms there are no slices
     moments: Table  # Moments, by Booked
     monitor: Indices
+    masked: MaskedRecord | None = None
 
     def add(self, other: LoopSums) -> LoopSums:
         for name in (
@@ -100,4 +113,6 @@ class LoopSums:
         add_fields(self.by_file, slice(None), other.by_file)
         self.extremes = best_extremes(np.vstack([self.extremes, other.extremes]))
         self.moments = total_moments(np.vstack([self.moments, other.moments]))
+        if other.masked and not (self.masked and self.masked.excess >= other.masked.excess):
+            self.masked = other.masked
         return self

@@ -34,12 +34,13 @@ from .stepper import FIRST_UNGAINED, NOISE, Stepper
 
 MOST_ITERATIONS = 50  # on one rung, unless the `method` line allows more; typical fits take 2 to 8
 MOST_APPROXIMATE = 1000  # the same for the methods without the whole matrix
-PATIENCE = 5  # iterations in which D must fall by a third; else records are flipping in and out of the cut
+PATIENCE = 5  # iterations in which D must fall by a third, or the cost by 1; else records flip in and out of the cut
 UNGAINED = 0.03  # share of a later decrease that its solve may leave. The weights change by more.
 MOST_PAIRS = 10
 STIFF, SOFT = 1.5, 1 / 3  # true over predicted fall of g, beyond which a matrix is stale. Down-weighting gives 0.6.
-NEAR = 1.0  # σ within which neither weights nor records that flip change a matrix to matter
+NEAR = 1.0  # σ within which the weights do not change a matrix to matter
 UNEXPLAINED = 10.0  # of the cost, beyond a quarter of D, that records which flip and down-weighting do not explain
+JUMP = 2.0  # in D, which otherwise falls from step to step
 MOST_UNMASKED = 8  # records; each costs a matrix or two
 MOST_LEFT = 0.1  # D that the last matrix may find, whatever the limit
 
@@ -53,6 +54,7 @@ class Course:
     iteration: int = 0  # solves so far
     decreases: list[float] = field(default_factory=list)  # D of the steps on this rung
     pairs: list[tuple[Floats, Floats]] = field(default_factory=list)  # such a step, and the fall of g that it brought
+    lowest: tuple[float, int] = (0.0, 0)  # the cost when it last fell by 1, and the number of those steps by then
     moved: float = 0.0  # σ, at most, since the matrix was built
     enough: float = NOISE  # the D at which the present matrix confirms the end
     rival: tuple[Floats, float] | None = None  # values and cost of the first end, during the second descent
@@ -122,7 +124,12 @@ class BestEstimate:
             return True
         if len(at.ladder) == 1 and decrease <= at.enough and self._matrix_is_current():
             return self._arrive()
+        if len(at.ladder) == 1 and self._has_jumped(decrease):
+            self._rebuild()
+            return False
         at.decreases.append(decrease)
+        if (cost := opening.cost(self.loops)) < at.lowest[0] - self.unit or len(at.decreases) == 1:
+            at.lowest = (cost, len(at.decreases))
         rejects, selection = self.loops.last.nrejec.sum(), self.loops.memory.selection
         if len(at.ladder) == 1:
             at.enough = self._enough()
@@ -135,6 +142,11 @@ class BestEstimate:
         if self._take(step, decrease, descends) and descends and is_exact:
             self._skip_rungs(selection)
         return False
+
+    def _has_jumped(self, decrease: float) -> bool:
+        """Whether a record has flipped that holds a direction almost alone. Then the step would be far too long."""
+        earlier = self.at.decreases[-1:] if self.solver.is_whole and not self.loops.memory.same_records else []
+        return any(decrease > max(JUMP * last, NEAR**2 * self.unit) for last in earlier)
 
     def _skip_rungs(self, selection: int) -> None:
         """In least squares, the records of an exact step have the same minimum under any cut."""
@@ -157,37 +169,43 @@ class BestEstimate:
         """Whether it is that of the present records and weights, also `further` σ from here."""
         memory, cuts = self.loops.memory, self.at.ladder[0]
         assert memory.matrix_cuts is not None
-        if cuts.local_iterations == memory.matrix_cuts.local_iterations == 1 and memory.same_records:
-            return True
-        return not self.solver.is_whole or (memory.matrix_cuts == cuts and self.at.moved + further <= NEAR)
+        is_plain = cuts.local_iterations == memory.matrix_cuts.local_iterations == 1
+        same_weights = is_plain or (memory.matrix_cuts == cuts and self.at.moved + further <= NEAR)
+        return not self.solver.is_whole or (memory.same_records and same_weights)
 
     def _take(self, step: Step, decrease: float, descends: bool) -> bool:
         """Step, and run the data loop there, on the next rung if it `descends`. Tells if the step was good."""
         at, stepper, length = self.at, self.stepper, math.sqrt(max(decrease, 0.0) / self.unit)
         start, gradient, ladder, cost = stepper.values(), stepper.gradient, at.ladder, opening.cost(self.loops)
-        was_current, is_last = self._matrix_is_current(), at.enough > NOISE
+        was_current, is_last, selection = self._matrix_is_current(), at.enough > NOISE, self.loops.memory.selection
         renews = at.iteration < self.settings.matrit or (is_last and not self._matrix_is_current(length))
         renews |= descends and not self.solver.is_whole
-        search = self._new_search(decrease) if was_current and not (renews or descends) else None
+        search = None if renews or descends else self._new_search(decrease)
         at.ladder, at.moved = ladder[descends:], at.moved + length
         stepper.follow(step, search, lambda first: self._row(renews, at.iteration * first, is_last))
         if stepper.moved_since_loop:  # the line search went back, to where g is not known
             stepper.move(self.loops.memory.values[stepper.variable])
         # Beside the change that a new cut makes, the fall of g along a short step tells nothing
         if self.solver.is_whole and decrease > (NEAR**2 if descends else NOISE):
-            ratio = self._learn(stepper.values() - start, gradient, decrease)
+            flipped = self.loops.memory.selection != selection
+            ratio = self._learn(stepper.values() - start, gradient, decrease, flipped, renews)
+            ratio = 1.0 if flipped and length <= NEAR else ratio  # nor does it beside that of a record which flips
             # A step may overshoot beyond the cut of the very records that would pull back. Then only the cost tells.
             overshot = not ratio < STIFF or opening.cost(self.loops) > cost + decrease / 4 + UNEXPLAINED
-            if (overshot or ratio < SOFT) and not (was_current or renews):
+            if not was_current and (overshot and length > NEAR if renews else overshot or ratio < SOFT):
                 stepper.move(start if overshot else stepper.values())
-                at.ladder, at.decreases, at.pairs, at.enough = ladder, at.decreases[:-1], [], NOISE
-                self._loop(True)
+                at.ladder, at.decreases = ladder, at.decreases[:-1]
+                self._rebuild()
                 return False
         if descends:
             at.decreases, at.pairs = [], []
         return True
 
-    def _learn(self, moved: Floats, before: Floats, decrease: float) -> float:
+    def _rebuild(self) -> None:
+        self.at.pairs, self.at.enough = [], NOISE
+        self._loop(True)
+
+    def _learn(self, moved: Floats, before: Floats, decrease: float, flipped: bool, renewed: bool) -> float:
         """Keep the pair of a step from where g was `before`. Returns the true over the predicted fall along it."""
         force, fall = map(self.stepper.constraints.project_force, (before, before - self.stepper.gradient))
         predicted = force * (moved @ force / decrease)
@@ -195,16 +213,16 @@ class BestEstimate:
         if ratio < SOFT:  # M. J. D. Powell's damping keeps the pair's curvature positive
             share = (1 - SOFT) / (1 - ratio)
             fall = share * fall + (1 - share) * predicted
-        self.at.pairs = [*self.at.pairs, (moved, fall)][-MOST_PAIRS:]
+        # What is far from the prediction may tell of the old matrix or of other records, and not of chi2 as it is now
+        pairs = [] if renewed else self.at.pairs
+        is_sound = SOFT <= ratio < STIFF or not (flipped or renewed)
+        self.at.pairs = [*pairs, (moved, fall)][-MOST_PAIRS:] if is_sound else pairs
         return ratio
 
     def _new_search(self, decrease: float) -> LineSearch | None:
-        if self.settings.lsearch <= 0 or decrease <= NOISE:
+        if self.solver.is_whole or self.settings.lsearch <= 0 or decrease <= NOISE:
             return None
-        if not self.solver.is_whole:
-            return LineSearch(decrease, self.settings.method.slope_ratio, self.settings.method.search_points[1])
-        # Only where pairs have made a step that hardly lowers the slope, or overshoots as far again
-        return LineSearch(decrease, 0.9, 1) if self.at.pairs and decrease > self.limit else None
+        return LineSearch(decrease, self.settings.method.slope_ratio, self.settings.method.search_points[1])
 
     def _enough(self) -> float:
         """If the latest step may be the last: the D that the next solve may find."""
@@ -215,7 +233,8 @@ class BestEstimate:
             return math.inf if decreases[-1] + left_to_gain(decreases) <= self.limit else NOISE
         if decreases[-1] <= self.limit:
             return max(min(self.limit, MOST_LEFT * self.unit), 2 * NOISE)
-        stalled = len(decreases) > PATIENCE and min(decreases[-PATIENCE:]) > 2 / 3 * min(decreases[:-PATIENCE])
+        stalled = len(decreases) >= self.at.lowest[1] + PATIENCE
+        stalled = stalled and min(decreases[-PATIENCE:]) > 2 / 3 * min(decreases[:-PATIENCE])
         return 2 * max(decreases[-PATIENCE:]) if stalled else NOISE
 
     def _arrive(self) -> bool:
@@ -230,9 +249,8 @@ class BestEstimate:
             at.rival, at.unmasked = None, at.unmasked and MOST_UNMASKED
         elif not (math.isfinite(cost) and self._unmask(cost)):
             return True
-        at.may_reopen, at.decreases, at.pairs, at.enough = False, [], [], NOISE
-        self._loop(True)
-        at.moved = NEAR * bool(at.unmasked)  # where single records count for so much, none may flip unseen
+        at.may_reopen, at.decreases = False, []
+        self._rebuild()
         return False
 
     def _unmask(self, cost: float) -> bool:

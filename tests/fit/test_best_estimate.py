@@ -91,7 +91,7 @@ def test_many_records_near_the_cut(method, seed):
     assert result.rejects > 0
     there = toy.step(result.values, 2, 1)
     assert there.distance(result.values) < 0.2
-    np.testing.assert_allclose(result.errors, there.errors, rtol=0.01)
+    np.testing.assert_allclose(result.errors, there.errors, rtol=0.02)  # the weights are those of up to 1 σ away
 
 
 def far_off(which, sigmas):
@@ -168,6 +168,27 @@ def test_a_matrix_that_lacks_records_is_built_again_before_it_misleads():
     assert 0 < result._state.first.nrejec.sum() < 60 and "open again" not in notes(result)
     assert max(row.rejects or 0 for row in result._state.rows[1:]) < 60 and len(result._state.rows) < 12
     assert toy.answer.distance(result.values) < 0.01
+
+
+def disagreeing(seed):
+    """Label 100 is held by two tracks, of which one has a bad hit. All others together have a few percent of it."""
+    toy, rng = telescope(seed, 8, 300), np.random.default_rng([seed, 1])
+    derivatives, y = np.zeros(toy.y.shape), toy.y.copy()
+    derivatives[:, 3] = rng.choice([-1, 1], 300) * (rng.choice([0.001, 0.01, 0.1]) / 300) ** 0.5
+    derivatives[:2, 3] = 1.0
+    y[0, 3] += rng.choice([8, 9, 10, 12]) * SIGMA
+    return toy.but(y=y).with_parameter(100, derivatives)
+
+
+@pytest.mark.parametrize("iterations", [0, 2])
+def test_two_tracks_that_disagree_on_what_only_they_hold(iterations):
+    """Each may flip into the cut, with a hundred times what the matrix has."""
+    for seed in range(60):
+        toy = disagreeing(seed)
+        result = toy.solve(("auto",), chisqcut=(30, 6), outlierdownweighting=iterations)
+        there = toy.step(result.values, iterations or 1, 1)
+        assert there.distance(result.values) < 0.3 and result.rejects < 8, seed
+        np.testing.assert_allclose(result.errors, there.errors, rtol=0.1 if iterations else 1e-6)
 
 
 def test_a_record_that_only_seems_to_hold_a_direction_stays_rejected():

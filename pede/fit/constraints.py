@@ -90,7 +90,7 @@ class ConstraintTable:
         if len(dependent):
             self.report.warn(
                 f"Dropped {counted(len(dependent), 'dependent constraint')}: {self._places(dependent)}. "
-                "Up to the digits of its factors, each is a combination of earlier ones, and is met only if its value "
+                "Up to the digits of its factors, each is a combination of others, and is met only if its value "
                 "agrees with theirs. Remove them."
             )
         # Without a rounding asked for, no row was near to others

@@ -41,7 +41,7 @@ STIFF, SOFT = 1.5, 1 / 3  # true over predicted fall of g, beyond which a matrix
 NEAR = 1.0  # σ within which the weights do not change a matrix to matter
 UNEXPLAINED = 10.0  # of the cost, beyond a quarter of D, that records which flip and down-weighting do not explain
 JUMP = 2.0  # in D, which otherwise falls from step to step
-MOST_UNMASKED = 8  # records; each costs a matrix or two
+MOST_UNMASKED = 16  # records; each costs a matrix or two
 MOST_LEFT = 0.1  # D that the last matrix may find, whatever the limit
 
 
@@ -58,7 +58,7 @@ class Course:
     moved: float = 0.0  # σ, at most, since the matrix was built
     enough: float = NOISE  # the D at which the present matrix confirms the end
     rival: tuple[Floats, float] | None = None  # values and cost of the first end, during the second descent
-    unmasked: int = 0  # records that were tried without
+    unmasked: int = 0  # records that were tried without; -1 once that has failed
     finished: bool = False
 
 
@@ -246,7 +246,7 @@ class BestEstimate:
         elif at.rival is not None and at.rival[1] < cost - self.unit:
             stepper.report.note("That has led to no better minimum, so the fit returns to the first.")
             stepper.move(at.rival[0])
-            at.rival, at.unmasked = None, at.unmasked and MOST_UNMASKED
+            at.rival, at.unmasked = None, at.unmasked and -1
         elif not (math.isfinite(cost) and self._unmask(cost)):
             return True
         at.may_reopen, at.decreases = False, []
@@ -256,11 +256,17 @@ class BestEstimate:
     def _unmask(self, cost: float) -> bool:
         """Move away from a masked record, if there is one."""
         at, stepper, cuts = self.at, self.stepper, self.at.ladder[0]
-        if not (cuts.chicut > 0 and at.unmasked < MOST_UNMASKED and isinstance(self.solver, WholeSolver)):
+        if not (cuts.chicut > 0 and at.unmasked >= 0 and isinstance(self.solver, WholeSolver)):
             return False
-        if (found := masked_record(self.loops, self.solver, cuts)) is None:
+        if (found := masked_record(self.loops, self.solver, cuts, at.unmasked > 0)) is None:
             return False
-        stepper.report.note(describe(found, self.loops))
+        if at.unmasked == MOST_UNMASKED:
+            stepper.report.warn(
+                f"{describe(found, self.loops)} After {at.unmasked} others of that kind it stays in, so values may be "
+                "off and errors may be too small. Add tracks that hold the same parameters, or fix those."
+            )
+            return False
+        stepper.report.note(f"{describe(found, self.loops)} So the fit moves to where it would be without it.")
         at.rival, at.unmasked = (stepper.values(), cost), at.unmasked + 1
         stepper.move(stepper.values() + found.step)
         return True

@@ -37,7 +37,7 @@ cdef enum:
 
 
 cdef enum:
-    EXCESS, RECORD, OWN, WHOLE, FIGURES  # of the worst record, ahead of its c
+    LEVERAGED, EXCESS, RECORD, OWN, WHOLE, FIGURES  # a count; then of the worst record, ahead of its c
 
 
 cdef inline double dot(const double* one, const double* other, int64_t size) noexcept nogil:
@@ -58,10 +58,11 @@ cdef class Leverage:
         self.curvature = CURVED if request.cuts.local_iterations > 1 else 1.0
         self.worst, self.vectors = np.zeros((threads, FIGURES + count)), np.zeros((threads, VECTORS, count))
 
-    def masked(self):
-        """The record that exceeds its limit by most, or None."""
-        row = max(np.asarray(self.worst), key=lambda row: (row[EXCESS], row[RECORD]))
-        return MaskedRecord(row[EXCESS], int(row[RECORD]), row[OWN], row[WHOLE], row[FIGURES:]) if row[EXCESS] else None
+    def found(self):
+        """The number of records with leverage, and the one that exceeds its limit by most, or None."""
+        row = max(rows := np.asarray(self.worst), key=lambda row: (row[EXCESS], row[RECORD]))
+        worst = MaskedRecord(row[EXCESS], int(row[RECORD]), row[OWN], row[WHOLE], row[FIGURES:])
+        return int(rows[:, LEVERAGED].sum()), worst if worst.excess else None
 
     cdef make_room(self, const ChunkHead* largest):
         shape = (self.worst.shape[0], self.points.shape[0])
@@ -112,8 +113,10 @@ cdef class Leverage:
                 for lane in range(width):
                     leverage[lane] += weight * changes[e * width + lane] * changes[e * width + lane]
         for lane in range(fits.count):
-            # In least squares the sum is at most chi2/(1 − leverage)
-            if not (accepted >> lane & 1 and leverage[lane] > max(LEAST_LEVERAGE, 1 - chi2[lane] / limit)):
+            if not (accepted >> lane & 1 and leverage[lane] > LEAST_LEVERAGE):
+                continue
+            self.worst[slot, LEVERAGED] += 1
+            if chi2[lane] < limit * (1 - leverage[lane]):  # in least squares the sum is at most chi2/(1 − leverage)
                 continue
             whole = chi2[lane] + self.gain(slot, equations, width, lane, weight) / self.curvature
             if weight * (whole - limit) > self.worst[slot, EXCESS]:

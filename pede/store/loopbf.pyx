@@ -156,7 +156,7 @@ cdef class DataLoop(WorkArrays):
         return LoopSums(
             *np.sum(self.by_label, axis=0)[:ntgb].T.copy(),
             np.asarray(self.unused_entries)[:ntgb], totals.by_file, totals.deficits, totals.spectra.sum(axis=0),
-            totals.extremes, bins, totals.moments, monitor, self.leverage and self.leverage.masked(),
+            totals.extremes, bins, totals.moments, monitor, *(() if self.leverage is None else self.leverage.found()),
         )
 
     cdef void collect(self, const Task* task, double* by_label) noexcept nogil:

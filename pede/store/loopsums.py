@@ -69,7 +69,7 @@ class LoopRequest:
     monitor: MonitorRequest | None = None
     observe_only: bool = False  # stop after the histograms and the monitor
     most_packs: int = 2**31 - 1  # of each chunk; a few make a sample
-    directions: Floats | None = None  # rows like `values`. Then the loop finds `masked`, and no other sum is whole.
+    directions: Floats | None = None  # rows like `values`. Then the loop is whole only in `leveraged` and `masked`.
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,7 @@ class LoopSums:
     bins: Counts  # by Booked, slice and bin; without histograms there are no slices
     moments: Table  # Moments, by Booked
     monitor: Indices
+    leveraged: int = 0  # accepted records that hold much of some direction
     masked: MaskedRecord | None = None
 
     def add(self, other: LoopSums) -> LoopSums:
@@ -113,6 +114,7 @@ class LoopSums:
         add_fields(self.by_file, slice(None), other.by_file)
         self.extremes = best_extremes(np.vstack([self.extremes, other.extremes]))
         self.moments = total_moments(np.vstack([self.moments, other.moments]))
+        self.leveraged += other.leveraged
         if other.masked and not (self.masked and self.masked.excess >= other.masked.excess):
             self.masked = other.masked
         return self

@@ -64,18 +64,34 @@ def test_the_note_names_file_and_record(tmp_path):
     assert "rare.bin record 16. Its chi2 is" in notes(toy.solve("auto", files, **CUT))
 
 
-def test_a_second_masked_outlier_is_found_after_the_first():
-    one, other = steep(0, 35), steep(1, -35)
-    both = one.but(
-        y=np.vstack([one.y, other.y]), g=np.vstack([one.g, other.g]), lab=np.vstack([one.lab, other.lab + 100]),
-        fixed=one.fixed | {label + 100: 0.0 for label in other.fixed},
-    )  # fmt: skip
-    right = np.concatenate([toy[:-1].true_minimum(1, 1).errors for toy in (one, other)])
-    assert_allclose(both.solve("auto", **CUT).errors, right, rtol=0.01)
+def side_by_side(toys):
+    fixed = {label + 100 * number: 0.0 for number, toy in enumerate(toys) for label in toy.fixed}
+    y, g = (np.vstack([getattr(toy, name) for toy in toys]) for name in "yg")
+    lab = np.vstack([toy.lab + 100 * number for number, toy in enumerate(toys)])
+    return toys[0].but(y=y, g=g, lab=lab, fixed=fixed)
+
+
+def test_all_of_several_masked_outliers_are_found(reach):
+    """Together they hold twenty directions."""
+    toys = [steep(seed, 35, 300) for seed in range(5)]
+    result = side_by_side(toys).solve("auto", **CUT)
+    assert_allclose(result.errors, np.concatenate([toy[:-1].true_minimum(1, 1).errors for toy in toys]), rtol=0.02)
+
+
+def test_one_too_many_draws_a_warning(monkeypatch):
+    monkeypatch.setattr("pede.fit.bestestimate.MOST_UNMASKED", 1)
+    result = side_by_side([steep(0, 35), steep(1, 25)]).solve("auto", **CUT)
+    assert "record 2006." in notes(result) and "record 4012." in result.warnings[0]
+
+
+def test_among_constraints(reach):
+    toy = side_by_side([steep(0, 35), *(steep(seed, 0, 300) for seed in (1, 2, 3))])
+    toy = toy.but(constraints=[(0.0, {122: 1.0, 132: 1.0})])
+    assert_allclose(toy.solve("auto", **CUT).errors[:12], steep(0, 35)[:-1].true_minimum(1, 1).errors, rtol=0.02)
 
 
 def test_a_trial_that_ends_higher_is_taken_back_and_not_repeated(monkeypatch):
-    def mistaken(loops, solver, cuts):
+    def mistaken(*_):
         step = (toy[:-1].answer.values - toy.answer.values)[toy.free]
         return masking.MaskedRecord(1.0, len(toy.y), 0.0, 0.0, step)
 
@@ -107,4 +123,5 @@ def test_the_kernel_against_the_dense_fit_without_the_record(seed, iterations, w
     assert_allclose([found.record, found.chi2, found.whole], [1, chi2, chi2 + gain], rtol=1e-3)
     assert found.excess == pytest.approx(weight * (gain - 0.01 * chi2), rel=2e-3)
     assert_allclose((found.step @ directions)[toy.free], step, atol=0.01 * np.abs(step).max())
+    assert (sums.leveraged, none.leveraged) == (1, 0)
     assert none.masked is None and sums.add(none).masked is found and none.add(sums).masked is found

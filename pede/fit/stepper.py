@@ -46,9 +46,7 @@ class Stepper:
         self.settings, self.report = solver.problem.settings, solver.problem.report
         self.constraints, self.state = solver.problem.constraints, self.report.state
         self.variable = self.state.parameters.variable
-        self.solves: list[
-            tuple[Floats, Floats, float]
-        ] = []  # g, p and cut of the first and the latest with this matrix
+        self.solves: list[tuple[Floats, Floats, float]] = []  # g, p and cut: the first and latest with this matrix
         self.moved_since_loop = math.inf  # in chi2, as far as it is known
         self.nearly_free: list[WeakDirection] = []  # of the latest matrix
         self._clock = time.perf_counter()

@@ -24,12 +24,6 @@ TOLERATED = 1.2  # factor by which the Fortran's errors may be off without a war
 TRIED = {True: 64, False: 4}  # parameters of each of four kinds on which that is tested, by whether it is direct
 
 
-def weight_range(loops: DataLoops) -> tuple[float, float]:
-    """G lies between C times these."""
-    weights = np.append(loops.weights * loops.mean_weights, [1.0] * bool(loops.priors.diagonal.any()))
-    return float(weights.min()), float(weights.max())
-
-
 def times_scatter(loops: DataLoops, matrix: Matrix) -> Callable[[Floats], Floats]:
     """Sum G in `matrix`, over the records of the fit's own. Returns the product with it."""
     memory = loops.memory
@@ -51,7 +45,7 @@ def unknown_errors(low: float, high: float, reason: str) -> str:
 
 def take_scatter(loops: DataLoops, covariance: Covariance, second_matrix: Callable[[], Matrix | None]) -> None:
     """For the best estimate."""
-    files, (low, high) = zip(loops.settings.files, loops.state.files, strict=True), weight_range(loops)
+    files, (low, high) = zip(loops.settings.files, loops.state.files, strict=True), loops.weight_range
     if mixed := [file.name for file, summary in files if summary.mixed_weights]:
         covariance.doubts.append(
             f"The equations in {first_few(mixed)} may have been summed with several file weights, of which the errors "
@@ -67,7 +61,7 @@ def take_scatter(loops: DataLoops, covariance: Covariance, second_matrix: Callab
 
 def check_errors(loops: DataLoops, covariance: Covariance, second_matrix: Callable[[], Matrix | None]) -> None:
     """On the Fortran's path. The likely extremes are weak modes, and parameters that one file dominates."""
-    (low, high), state, solver = weight_range(loops), loops.state, covariance.solver
+    (low, high), state, solver = loops.weight_range, loops.state, covariance.solver
     remedy = "`trueminimum` and `method auto` give the true scatter."
     if TOLERATED**-2 <= low <= high <= TOLERATED**2:
         return

@@ -67,7 +67,7 @@ class BestEstimate:
         self.stepper, self.loops, self.solver = stepper, stepper.loops, stepper.solver
         self.settings, self.state = stepper.settings, stepper.state
         # With file weights below 1, a σ is less than one unit of chi2
-        self.unit = min(1.0, float((self.loops.weights * self.loops.mean_weights).min()))
+        self.unit = min(1.0, self.loops.weight_range[0])
         self.limit = self.settings.decrease_limit * self.unit
 
     def run(self) -> None:

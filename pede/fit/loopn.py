@@ -80,6 +80,12 @@ class DataLoops:
         assert self.state.last is not None
         return self.state.last
 
+    @property
+    def weight_range(self) -> tuple[float, float]:
+        """Of files and priors. The covariance of g lies between C times these."""
+        weights = np.append(self.weights * self.mean_weights, [1.0] * bool(self.priors.diagonal.any()))
+        return float(weights.min()), float(weights.max())
+
     def run(self, cuts: Cuts, matrix: Matrix | None, iteration: int, likely_last: bool = False) -> LoopTotals:
         """The next data loop at the current values. The totals become `state.last`.
 
@@ -131,7 +137,7 @@ class DataLoops:
         if directions is not None:
             rows = np.zeros((directions.shape[1], len(values)))
             rows[:, variable] = directions.T
-            request = replace(request, directions=rows)
+            request = replace(request, directions=rows, heaviest=self.weight_range[1])
         sums = self.store.loop(self.layout, request, matrix, partial(self.report.progress, stage))
         sums.gradient[variable] += self.priors.add_to_sums(values, LoopTotals())
         return sums

@@ -9,7 +9,7 @@ cdef class Leverage:
     cdef double[:, :, ::1] values, residuals, vectors
     cdef double[:, ::1] roots, worst
     cdef int64_t count  # of the directions
-    cdef double chicut, curvature
+    cdef double chicut, curvature, heaviest
     cdef double scales[2]
 
     cdef make_room(self, const ChunkHead* largest)

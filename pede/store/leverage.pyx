@@ -9,13 +9,20 @@ Without the record, the fit would move to
 and the chi2 of the others would fall by u zᵀY c. So the record costs the fit its own chi2 plus zᵀY c. For a good one
 that sum has the distribution which the cut assumes, whatever its leverage. Fewer directions can only give less.
 
+Against others of a larger weight ρ u, the sum would come out too large. Along an eigenvector of u YᵀY with the value λ,
+the record has the residual z/(1 − λ) from their fit, with the variance 1 + ρ λ/(1 − λ). So its due is
+
+    z² + z² [λ/(1 − λ) − (ρ − 1)² λ/(1 + (ρ − 1) λ)] / ρ
+
+where the second fraction is the first for the weight (1 − ρ) u. All others are taken to have the largest weight.
+
 Y takes a local fit for each direction. In a large job nearly all records are spared that by a single fit, far along a
 random mix of the directions. Its chi2 is about the leverage times the square of a normal number.
 """
 
 import numpy as np
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 
 from .chunk cimport LANES, LEAST_SQUARES, ChunkHead
@@ -55,6 +62,7 @@ cdef class Leverage:
         shifts = np.vstack([request.directions, 0 * request.values, FAR * mixture])
         self.points = np.column_stack([request.values + shifts, np.ones(len(shifts))])  # like the loop's `values`
         self.chicut, self.scales = request.cuts.chicut, request.cuts.dscerr
+        self.heaviest = request.heaviest
         self.curvature = CURVED if request.cuts.local_iterations > 1 else 1.0
         self.worst, self.vectors = np.zeros((threads, FIGURES + count)), np.zeros((threads, VECTORS, count))
 
@@ -91,6 +99,7 @@ cdef class Leverage:
         cdef int64_t count = self.count, width = fits.kernels.width, point, e, lane
         cdef int64_t equations = fits.pack.equations
         cdef double limit = self.chicut * chi2_limit(equations - fits.pack.locals), whole
+        cdef double ratio = self.heaviest / weight  # ρ
         cdef double chi2[LANES]
         cdef double leverage[LANES]
         cdef const double* z = &self.residuals[slot, count, 0]
@@ -118,7 +127,9 @@ cdef class Leverage:
             self.worst[slot, LEVERAGED] += 1
             if chi2[lane] < limit * (1 - leverage[lane]):  # in least squares the sum is at most chi2/(1 − leverage)
                 continue
-            whole = chi2[lane] + self.gain(slot, equations, width, lane, weight) / self.curvature
+            whole = (ratio - 1) * self.gain(slot, equations, width, lane, (1 - ratio) * weight)
+            whole += self.gain(slot, equations, width, lane, weight)
+            whole = chi2[lane] + whole / ratio / self.curvature
             if weight * (whole - limit) > self.worst[slot, EXCESS]:
                 self.worst[slot, EXCESS] = weight * (whole - limit)
                 self.worst[slot, RECORD] = record_of(fits, lane) + 1
@@ -172,7 +183,7 @@ cdef class Leverage:
                 step[j] += before / energy * search[j]
                 rest[j] -= before / energy * image[j]
             after = dot(rest, rest, count)
-            if weight * after < 0.01 * LEFT:  # which leaves less than 0.01
+            if fabs(weight) * after < 0.01 * LEFT:  # which leaves less than 0.01
                 break
             for j in range(count):
                 search[j] = rest[j] + after / before * search[j]

@@ -70,6 +70,7 @@ class LoopRequest:
     observe_only: bool = False  # stop after the histograms and the monitor
     most_packs: int = 2**31 - 1  # of each chunk; a few make a sample
     directions: Floats | None = None  # rows like `values`. Then the loop is whole only in `leveraged` and `masked`.
+    heaviest: float = 1.0  # with `directions`: the largest weight in the matrix
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,14 @@ def test_a_good_record_stays_although_it_would_fail_from_outside(seed):
     assert_allclose(result.errors, toy.true_minimum(1, 1).errors, rtol=0.01)
 
 
+def test_a_good_record_of_a_light_file_stays(tmp_path):
+    """The fit bends to it less, so its chi2 and what it costs the others are both larger than without weights."""
+    for seed in range(12):
+        toy = steep(seed, 0)
+        files = [(toy[:2000].write(tmp_path / "beam.bin"), 16.0), toy[2000:].write(tmp_path / "rare.bin")]
+        assert "bent" not in notes(toy.solve("auto", files, **CUT)), seed
+
+
 def test_the_note_names_file_and_record(tmp_path):
     toy = steep(0, 35)
     files = [toy[:1990].write(tmp_path / "beam.bin"), toy[1990:].write(tmp_path / "rare.bin")]
@@ -116,7 +124,7 @@ def test_the_kernel_against_the_dense_fit_without_the_record(seed, iterations, w
     gain = -step @ pull[toy.free] / (1 if iterations == 1 else 0.8)
     with stored(alone.records, toy.labels, values, ReadOptions(1)) as held:
         request = held.request(Cuts(iterations, chicut=1.01 * chi2 / toy.chi2_limit))
-        request = replace(request, directions=directions, weights=np.array([weight]))
+        request = replace(request, directions=directions, weights=np.array([weight]), heaviest=weight)
         sums = held.store.loop(held.layout, request)
         none = held.store.loop(held.layout, replace(request, directions=0 * directions))
     found = sums.masked
@@ -125,3 +133,20 @@ def test_the_kernel_against_the_dense_fit_without_the_record(seed, iterations, w
     assert_allclose((found.step @ directions)[toy.free], step, atol=0.01 * np.abs(step).max())
     assert (sums.leveraged, none.leveraged) == (1, 0)
     assert none.masked is None and sums.add(none).masked is found and none.add(sums).masked is found
+
+
+@pytest.mark.parametrize("heavier", [2.0, 4.0])
+def test_the_kernel_under_file_weights_against_the_residuals_from_outside(heavier):
+    toy = steep(0, 90, 40)
+    others, alone, free = toy[:-1], toy[-1:], np.ix_(toy.free, toy.free)
+    outside = others.answer.values
+    matrix, (own, pull) = others.equations(outside, 1)[0][free], alone.equations(outside, 1)
+    own, pull = own[free], pull[toy.free]
+    due = alone.local_fits(outside, 1)[3][0] - pull @ np.linalg.solve(matrix + own, pull)  # as without weights
+    values, directions = outside.copy(), np.zeros((len(pull), len(outside)))
+    values[toy.free] += np.linalg.solve(heavier * matrix + own, pull)
+    directions[:, toy.free] = np.linalg.inv(np.linalg.cholesky(heavier * matrix + own))
+    with stored(alone.records, toy.labels, values, ReadOptions(1)) as held:
+        request = held.request(Cuts(1, chicut=1.01 * alone.local_fits(values, 1)[3][0] / toy.chi2_limit))
+        found = held.store.loop(held.layout, replace(request, directions=directions, heaviest=heavier)).masked
+    assert found.whole == pytest.approx(due, rel=0.01)

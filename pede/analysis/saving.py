@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..algebra.matrix import SparseMatrix
+from ..algebra.nullspace import ABSORBED
 from ..events import silent
 from ..fit.distance import FAR, ROUGH, furthest, slope_of
 from ..fit.loopn import DataLoops
@@ -75,6 +76,12 @@ def check_saved(loops: DataLoops, covariance: Covariance) -> None:
     """
     assert isinstance(loops.store, WithEquations)
     state, losses = loops.state, {}
+    # dᵀC d has the rounding of C, which is at its worst for stiff broken lines. The values feel only C d.
+    if (rounding := ABSORBED * loops.store.travelled(state.parameters)) > 0.01 * loops.last.sumndf:
+        loops.report.warn(
+            "Some equations were saved so far from this result that rounding may have changed chi2 by up to "
+            f"{rough(rounding)}. Save them again, with this result for the start values."
+        )
     for index, file in enumerate(loops.settings.files):
         summary, cut = state.files[index], loops.last.rejects[index, Fate.HUGE :].sum()
         kept = slope_of(summary.local_iterations or 4) * max(1 - 2 * cut / max(summary.records, 1), 0.0)

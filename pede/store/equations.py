@@ -105,11 +105,16 @@ class WithEquations:
             shift = parameters.values[places] - sums.columns["values"]
             yield index, places, shift, self.files[index].weight * matrix.times(shift, self.threads)
 
+    def travelled(self, parameters: Parameters) -> float:
+        """Σ S d² with the raw diagonal S, from the values of each file to the common point, and on to the present."""
+        shift = parameters.values[np.searchsorted(parameters.labels, self.counts.labels)] - self.point
+        return self.spread + float(self.squares @ shift**2)
+
     def _sum_files(self) -> None:
         """One matrix at a time, so that many files need no more memory than two."""
         labels = self.counts.labels
         self.point, self.gradient, self.squares = np.zeros((3, len(labels)))
-        self.unused, self.chi2 = np.zeros(len(labels), np.int64), 0.0
+        self.unused, self.chi2, self.spread = np.zeros(len(labels), np.int64), 0.0, 0.0
         places = {index: np.searchsorted(labels, sums.labels).astype(np.int32) for index, sums in self.saved.items()}
         bits = PairBits(self.counts.modules(np.ones(len(labels), bool)))
         for index, sums in reversed(self.saved.items()):
@@ -119,7 +124,9 @@ class WithEquations:
         for index, sums in self.saved.items():
             matrix = self._read_again(index)[1]
             own, weight = places[index], self.files[index].weight
-            gradient, chi2 = self._moved(matrix, sums.columns["gradient"], self.point[own] - sums.columns["values"])
+            shift = self.point[own] - sums.columns["values"]
+            gradient, chi2 = self._moved(matrix, sums.columns["gradient"], shift)
+            self.spread += weight * float(sums.columns["squares"] @ shift**2)
             self.gradient[own] += weight * gradient
             self.squares[own] += weight * sums.columns["squares"]
             self.unused[own] += sums.columns["unused_entries"]

@@ -114,6 +114,21 @@ def test_equations_that_were_each_saved_at_their_own_minimum_draw_no_warning(tmp
     assert not toy.solve(("auto",), files).warnings
 
 
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("sigmas", [1e3, 1e8])
+def test_a_chi2_that_is_lost_in_rounding_is_named(tmp_path, sigmas, order):
+    toy = telescope(76, 6, 400)
+    start = {"parameters": {3: (sigmas * SIGMA, 0.0)}, "hugecut": 1e30}
+    files = [saved(toy[:200], tmp_path / "near.sums"), saved(toy[200:], tmp_path / "far.sums", method="none", **start)]
+    result = toy.solve("inversion", files[::order])
+    missed, stated = abs(result.chi2 - toy.solve().chi2), re.search(r"chi2 by up to ([\d.,e+]+[\d])", said(result))
+    assert toy.answer.distance(result.values) < 1e-3
+    if sigmas > 1e3:
+        assert 1 < missed < float(stated[1].replace(",", ""))
+    else:
+        assert missed < 1e-3 and not result.warnings
+
+
 @pytest.mark.parametrize("method", ["inversion", "fullMINRES"])
 def test_the_couplings_of_saved_equations_keep_blocks_together(tmp_path, method):
     """The records alone fall into two blocks of 300 parameters."""

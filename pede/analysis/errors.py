@@ -131,16 +131,21 @@ class Sampler:
         return np.asarray(steps - self.modes.vectors @ (self.modes.images.T @ steps))
 
     def _lanczos(self) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Each vector, with the length that it had before scaling and its diagonal element of T."""
+        """Each vector, with the length that it had before scaling and its diagonal element of T.
+
+        The recurrence magnifies any rounding that leaves the constraints, so each new vector is projected whole.
+        """
         vector, before = self.start, 0.0 * self.start
         while True:
             image = self.system.times(vector)
-            beta = np.sqrt(np.maximum(np.einsum("ij,ij->j", vector, image), 1e-300))
-            vector, image = vector / beta, image / beta
-            following = self._across(self.system.precondition(image))
-            alpha = np.einsum("ij,ij->j", image, following)
+            beta = np.sqrt(np.maximum(np.einsum("ij,ij->j", vector, image), 0.0))
+            scale = 1 / np.where(beta > 0, beta, np.inf)  # a process without a direction left adds nothing
+            vector, image = vector * scale, image * scale
+            following = self.system.precondition(image)
+            alpha = np.where(beta > 0, np.einsum("ij,ij->j", image, following), 1.0)
             yield vector, beta, alpha
-            vector, before = following - alpha * vector - beta * before, vector
+            following = self._across(following - alpha * vector - beta * before)
+            vector, before = self.solver.space.project(following, self.system.threads), vector
 
     def samples(self) -> tuple[Floats, bool]:
         """x = P T^(−1/2) e₁ |y|, and whether that has settled."""

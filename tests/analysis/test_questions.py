@@ -1,6 +1,7 @@
 """Errors, weak modes and residuals against dense algebra, under hierarchy constraints, fixed parameters and priors."""
 
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -129,6 +130,18 @@ def test_samples_may_take_more_steps_than_there_are_parameters(monkeypatch, tiny
     monkeypatch.setattr(errors, "MODE_STEPS", 1)
     result = toy.solve("sparseMINRES", bandwidth=-1, estimateerrors=64, threads=1)
     assert (result.errors / toy.answer.errors).mean() == pytest.approx(1, abs=0.08) and not result.warnings
+
+
+def test_lanczos_vectors_keep_the_constraints_when_they_run_out_of_directions(monkeypatch, tiny_clusters):
+    """They are all rounding then. Outside the constraints they can have any length, and errors would be NaN."""
+    toy, samplers, samples = stack(0, 6, 4, 1), [], errors.Sampler.samples
+    monkeypatch.setattr(errors.Sampler, "samples", lambda self: samplers.append(self) or samples(self))
+    result = toy.solve("sparseMINRES", bandwidth=-1, estimateerrors=8)
+    np.testing.assert_allclose(result.errors, toy.answer.errors, rtol=0.3)
+    for vector, _, _ in islice(samplers[0]._lanczos(), 100):
+        assert np.abs(samplers[0].solver.space.constraints.rows.times(vector)).max() <= 1e-9 * np.abs(vector).max()
+    samplers[0].start[:, 0] = 0.0
+    assert not samples(samplers[0])[0][:, 0].any()
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 16])

@@ -30,7 +30,7 @@ demo: $(VENV)/installed
 	cd build/demo && $(BIN)/pede -t
 
 test: $(VENV)/tools $(VENV)/installed
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # The tests of compiled kernels again, without the AVX2 code
 test-portable: $(VENV)/tools $(VENV)/installed

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from .findings import NOTE, Finding, finding
 from .mpmod import IterationRow, State
 
 Progress = Callable[[int, int], None]  # is told how many of how many units are done
@@ -32,26 +33,27 @@ class Listener:
     def progress(self, stage: str, done: int, total: int) -> None:
         """`done` of `total` units of `stage` are finished: files when reading, else records or solver steps."""
 
-    def message(self, text: str, warning: bool) -> None:
-        """A note or warning was added to the state."""
+    def message(self, found: Finding) -> None:
+        """A finding was added to the state."""
 
 
 @dataclass
 class Reporter:
-    """Keeps notes and warnings in the state, once each, and passes them on."""
+    """Keeps the findings in the state, once each, and passes them on."""
 
     state: State
     listener: Listener
 
-    def note(self, text: str) -> None:
-        if text not in self.state.notes:
-            self.state.notes.append(text)
-            self.listener.message(text, warning=False)
+    def add(self, found: Finding) -> None:
+        if all(found.text != each.text for each in self.state.findings):
+            self.state.findings.append(found)
+            self.listener.message(found)
 
-    def warn(self, text: str) -> None:
-        if text not in self.state.warnings:
-            self.state.warnings.append(text)
-            self.listener.message(text, warning=True)
+    def note(self, text: str, kind: str = "remark") -> None:
+        self.add(finding(kind, text, severity=NOTE))
+
+    def warn(self, kind: str, text: str, labels: Iterable[int] = (), severity: str = "") -> None:
+        self.add(finding(kind, text, labels, severity))
 
     def progress(self, stage: str, done: int, total: int) -> None:
         self.listener.progress(stage, done, total)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from .findings import Finding, Tension, from_earlier
 from .mpdef import Code, Counts, Flags, Floats, Indices, single
 from .mphistab import Histogram, Plot
 
@@ -123,6 +124,7 @@ class Settings:
     matrit: int = 0  # iterations that rebuild the matrix
     lsearch: int = 2  # line search: <= 0 never, 1 last iteration, 2 once the cut is final, >= 3 always
     true_minimum: int = 0  # leave the Fortran's path for the best estimate
+    tensions: int = 0  # test the assumptions against the tracks
     isubit: int = 0  # stop after one step
     iforce: int = 0  # rank defects do not switch on subito
     nofeas: int = 0  # do not move the start values onto the constraints
@@ -202,6 +204,13 @@ class Settings:
     @property
     def decrease_limit(self) -> float:
         return self.dflim if self.dflim > 0 or not self.true_minimum else DECREASE_LIMIT
+
+    def place_of(self, kind: str, index: int | None) -> str:
+        """Where the constraint, measurement or file of a `Tension` was given."""
+        if index is None:
+            return ""
+        forms = self.constraints if kind == "constraint" else self.measurements
+        return self.files[index].name if kind == "file" else forms.origins[index]
 
 
 class Status(IntEnum):
@@ -381,8 +390,8 @@ class State:
     icheck: int = 0  # level of input checking in force
     threads: int = 1
     method: str = ""  # the one that `method auto` chose
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    tensions: list[Tension] = field(default_factory=list)  # worst first
     parameters: Parameters = field(default_factory=Parameters)
     files: list[FileSummary] = field(default_factory=list)
 
@@ -438,3 +447,17 @@ class State:
     @property
     def ntgb(self) -> int:
         return len(self.parameters.labels)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [each.text for each in self.findings if each._is_warning]
+
+    @property
+    def notes(self) -> list[str]:
+        return [each.text for each in self.findings if not each._is_warning]
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "findings" not in stored:  # pickled by an earlier version
+            texts = stored.pop("warnings"), stored.pop("notes")
+            stored |= {"findings": from_earlier(*texts, stored["code"]), "tensions": []}
+        vars(self).update(stored)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .findings import Finding, Tension, verdict_of
 from .mpdef import Counts, Flags, Floats, Indices
 from .mpmod import ParameterLines, Settings, State, WeakModes
 from .records.memory import read_only
@@ -94,7 +95,22 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._state.warnings)
+        return self._state.warnings
+
+    @property
+    def findings(self) -> list[Finding]:
+        """All that the fit has to say. Each has `kind`, `severity`, `labels` and `text`."""
+        return list(self._state.findings)
+
+    @property
+    def verdict(self) -> str:
+        """By the worst severity of the findings: "good", "check" or "bad"."""
+        return verdict_of(self._state.findings)
+
+    @property
+    def tensions(self) -> list[Tension]:
+        """Worst first. Each has `kind`, `index`, `label` and `pull`. Empty without the keyword `tensions`."""
+        return list(self._state.tensions)
 
     def __getitem__(self, label: int) -> Parameter:
         """The value and error of one label."""
@@ -204,7 +220,7 @@ class Result:
         quality = f"chi2/ndf = {self.chi2:.6g}/{self.ndf}, {self.rejects} rejected" if state.solved else "not solved"
         return (
             f"code {self.code}, {self._settings.method.name}: {state.nrec} records, "
-            f"{state.nvgb} of {state.ntgb} parameters free, {quality}"
+            f"{state.nvgb} of {state.ntgb} parameters free, {quality}; verdict {self.verdict}"
         )
 
     def _rows(self) -> list[tuple[str, str, str, str]]:

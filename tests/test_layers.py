@@ -6,8 +6,8 @@ from pathlib import Path
 PACKAGE = Path(__file__).resolve().parents[1] / "pede"
 # The folders, with the modules of the top level in their places between them
 ORDER = """
-    mpdef mpdalc wording resources mptext mphistab mpmon readc mpnum dbandmatrix mpqldec linesrch minres minresqlp
-    records/ mille mptest1 mptest2 mpmod events
+    mpdef findings mpdalc wording resources mptext mphistab mpmon readc mpnum dbandmatrix mpqldec linesrch
+    minres minresqlp records/ mille mptest1 mptest2 mpmod events
     algebra/ mpbits
     steering/ solvers/ store/ fit/ analysis/ output/ report/ result api
     command/ cli rigidbody kernels/ fumili/ __init__ __main__

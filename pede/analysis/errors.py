@@ -92,7 +92,9 @@ def estimate_errors(covariance: Covariance) -> None:
         "samples on the `estimateerrors` line would halve that."
     )
     if not settled:
-        report.warn("The samples for the errors have not converged, so errors may be too small. Raise `mresmaxsteps`.")
+        report.warn(
+            "errors", "The samples for the errors have not converged, so errors may be too small. Raise `mresmaxsteps`."
+        )
 
 
 def cluster_roots(solver: Minres) -> Blocks:

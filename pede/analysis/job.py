@@ -39,7 +39,7 @@ def answer(loops: DataLoops, covariance: Covariance | None, second_matrix: Calla
     for keyword, asked in (("estimateerrors", settings.error_samples), ("weakmodes", settings.weak_modes)):
         if asked and covariance is None:
             loops.report.warn(
-                f"`{keyword}` has no effect: with method {settings.method.name} there is no whole matrix."
+                "steering", f"`{keyword}` has no effect: with method {settings.method.name} there is no whole matrix."
             )
     if covariance is not None:
         if settings.true_minimum:

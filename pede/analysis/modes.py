@@ -37,7 +37,9 @@ def weak_modes(covariance: Covariance, parameters: Parameters, count: int) -> We
     with np.errstate(all="ignore"):
         found, converged = find_modes(solver, count, TOLERANCE, problem.settings.max_steps)
     if not converged:
-        problem.report.warn("The weak modes have not converged, so their strengths are too high. Raise `mresmaxsteps`.")
+        problem.report.warn(
+            "errors", "The weak modes have not converged, so their strengths are too high. Raise `mresmaxsteps`."
+        )
     strengths = found.strengths[: max(min(count, space.dimension), 0)]
     modes = space.project(np.ascontiguousarray(found.modes.vectors[:, : len(strengths)] / np.sqrt(np.abs(strengths))))
     # The shift along u is uᵀC d, which under file weights scatters by √(uᵀG u)

@@ -79,8 +79,9 @@ def check_saved(loops: DataLoops, covariance: Covariance) -> None:
     # dᵀC d has the rounding of C, which is at its worst for stiff broken lines. The values feel only C d.
     if (rounding := ABSORBED * loops.store.travelled(state.parameters)) > 0.01 * loops.last.sumndf:
         loops.report.warn(
+            "saved_equations",
             "Some equations were saved so far from this result that rounding may have changed chi2 by up to "
-            f"{rough(rounding)}. Save them again, with this result for the start values."
+            f"{rough(rounding)}. Save them again, with this result for the start values.",
         )
     for index, file in enumerate(loops.settings.files):
         summary, cut = state.files[index], loops.last.rejects[index, Fate.HUGE :].sum()
@@ -99,7 +100,9 @@ def check_saved(loops: DataLoops, covariance: Covariance) -> None:
         worst = sorted((index for index in sizes if sizes[index] > 0.1 * max(sizes.values())), key=lambda k: -sizes[k])
         unless = "" if state.files[worst[0]].local_iterations else ", unless they were saved without down-weighting"
         loops.report.warn(
+            "saved_equations",
             f"The saved equations in {first_few([loops.settings.files[index].name for index in worst])} keep the cuts "
             f"and weights of values that are far from this result. So it may be off by {rough(bias.sigmas)} sigma, at "
-            f"label {bias.label}{unless}. Save them again, with this result for the start values."
+            f"label {bias.label}{unless}. Save them again, with this result for the start values.",
+            [bias.label],
         )

@@ -262,8 +262,9 @@ class BestEstimate:
             return False
         if at.unmasked == MOST_UNMASKED:
             stepper.report.warn(
+                "masked_record",
                 f"{describe(found, self.loops)} After {at.unmasked} others of that kind it stays in, so values may be "
-                "off and errors may be too small. Add tracks that hold the same parameters, or fix those."
+                "off and errors may be too small. Add tracks that hold the same parameters, or fix those.",
             )
             return False
         stepper.report.note(f"{describe(found, self.loops)} So the fit moves to where it would be without it.")

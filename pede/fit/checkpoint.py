@@ -21,6 +21,7 @@ from zlib_ng import zlib_ng
 
 from ..algebra.matrix import Matrix
 from ..events import Reporter
+from ..findings import Finding
 from ..mpdef import Code, PedeError
 from ..mphistab import Histogram, Plot
 from ..mpmod import METHODS, FileSummary, IterationRow, LoopTotals, Monitor, Parameters, Settings, State, TraceRequest
@@ -36,10 +37,10 @@ from .loopn import LoopMemory
 from .stepper import NoCheckpoint, Stepper
 from .xloopn import Position
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 STORED = (
     State, Parameters, FileSummary, IterationRow, LoopTotals, Monitor, TraceRequest, Histogram, Plot, Position,
-    Course, Cuts, LoopMemory,
+    Course, Cuts, LoopMemory, Finding,
 )  # fmt: skip
 # These change nothing that a checkpoint holds, so a rerun may differ in them.
 FREE_SETTINGS = {
@@ -47,7 +48,7 @@ FREE_SETTINGS = {
     "mprint", "mdebug", "mdebg2", "igcorr", "ipcntr", "nhistp", "monpg1", "monpg2", "matmon", "memdbg",
     "reject_warning", "write_json", "write_precise", "postprocessing", "weak_modes", "equations_file", "lbmnrs",
     "ilperr", "error_samples", "fixed_ranges", "fix_unlisted", "lprecm", "msngpe", "mhispe", "icelim", "iscerr",
-    "iwcons", "lfitbb",
+    "iwcons", "lfitbb", "tensions",
 }  # fmt: skip
 SETTING = "the setting "
 
@@ -145,7 +146,7 @@ class Checkpoint(NoCheckpoint):
             content = read_archive(self.folder / "state.npz", STORED, self._migrated)
             self._check(content)
             saved, state, version = content["state"], self.report.state, content["version"]
-            if version < FORMAT_VERSION and (reason := migrations.other_problem(stepper.settings, saved, state)):
+            if version < 3 and (reason := migrations.other_problem(stepper.settings, saved, state)):
                 self.report.note(
                     f"The checkpoint in {self.folder} is from an earlier pede, {reason}, so the fit starts afresh."
                 )
@@ -167,7 +168,8 @@ class Checkpoint(NoCheckpoint):
             raise self._refusal(
                 f"it has format version {content['version']}, and this pede reads up to {FORMAT_VERSION}"
             )
-        return content if content["version"] == FORMAT_VERSION else migrations.to_version_3(content)
+        content = migrations.to_version_3(content) if content["version"] < 3 else content
+        return migrations.to_version_4(content) if content["version"] < 4 else content
 
     def _check(self, content: dict[str, Any]) -> None:
         stored, unused = content["identity"], {f"{SETTING}{name}" for name in FREE_SETTINGS | self.without_effect}
@@ -191,10 +193,11 @@ class Checkpoint(NoCheckpoint):
     def _restore(self, saved: State) -> None:
         state = self.report.state
         for field in fields(State):
-            if field.name not in ("notes", "warnings", "files", "threads", "nbndr", "zero_labels", "misread"):
+            if field.name not in ("findings", "files", "threads", "nbndr", "zero_labels", "misread"):
                 setattr(state, field.name, getattr(saved, field.name))
-        for text in saved.warnings:
-            self.report.warn(text)
+        for found in saved.findings:
+            if found._is_warning:
+                self.report.add(found)
         self.report.note(f"Resuming from the checkpoint in {self.folder}, after data loop {state.nloopn}.")
         for row in state.rows:
             self.report.listener.iteration_row(row)
@@ -214,7 +217,9 @@ class Checkpoint(NoCheckpoint):
                 os.fsync(file.fileno())
             partial.replace(self.folder / name)
         except OSError as error:
-            self.report.warn(f"The checkpoint in {self.folder} cannot be written: {error.strerror}. The fit goes on.")
+            self.report.warn(
+                "environment", f"The checkpoint in {self.folder} cannot be written: {error.strerror}. The fit goes on."
+            )
             return False
         finally:
             with suppress(OSError):

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..findings import BAD, CHECK
 from ..mpdef import Floats
 from ..mpmod import METHODS, Distance
 from ..resources import memory_limit
@@ -16,7 +17,7 @@ from ..store.cuts import Fate
 from ..store.loopsums import Cuts
 from ..wording import counted, rough
 from .defects import report_defects
-from .distance import FAR, SHORT, distance_of, distance_without_matrix
+from .distance import FAR, SHORT, VERY_FAR, distance_of, distance_without_matrix
 from .loop2 import MatrixPlanner
 from .loopn import DataLoops
 from .stepper import NoCheckpoint, Stepper
@@ -86,32 +87,52 @@ def judge_distance(stepper: Stepper, distance: Distance, own: Distance) -> None:
     def off(found: Distance) -> str:
         return f"{rough(found.sigmas)} sigma" + (f" at label {found.label}" if found.label else "")
 
-    short = own.sigmas > SHORT and not state.subito
+    def at(found: Distance) -> list[int]:
+        return [found.label] * bool(found.label)
+
+    short, severity = own.sigmas > SHORT and not state.subito, CHECK if distance.sigmas <= VERY_FAR else BAD
     state.unconverged = solver.fell_short or (short and (settings.true_minimum > 0 or not solver.is_whole))
+    if solver.fell_short:
+        warn("unconverged", "The fit has not converged: its last solve ran out of steps. Raise `mresmaxsteps`.")
     if short and not solver.is_whole:
         iterations = counted(max(row.iteration or 0 for row in state.rows), "iteration")
         warn(
+            "unconverged",
             f"method {settings.method.name} has not converged: after {iterations} "
             f"the values are off by {off(own)}, and chi2 can still fall by {rough(own.chi2)}. Allow more iterations "
-            "and a lower limit on the `method` line, or use `method auto`."
+            "and a lower limit on the `method` line, or use `method auto`.",
+            at(own),
         )
     elif short and settings.true_minimum:
         warn(
+            "unconverged",
             f"The fit stopped short of the true minimum, by {off(own)}. Lower the limit on the `method` line, or allow "
             "more iterations there. If records flip in and out of the cut, add data, or hold the parameter by a "
-            "`Measurement` or by a presigma with `regularisation`."
+            "`Measurement` or by a presigma with `regularisation`.",
+            at(own),
         )
     elif distance.sigmas > FAR and settings.true_minimum:
-        warn(f"One step does not reach the true minimum: the values are off by {off(distance)}. Run without `subito`.")
+        warn(
+            "off_minimum",
+            f"One step does not reach the true minimum: the values are off by {off(distance)}. Run without `subito`.",
+            at(distance),
+            severity,
+        )
     elif distance.sigmas > FAR and distance.damped:
         warn(
+            "off_minimum",
             f"The values are not at the true minimum: they are off by {off(distance)}, because presigmas damp the "
             "steps along weak modes. To hold those on purpose, add `regularisation 1`. Else use larger "
-            "presigmas, or add `trueminimum`."
+            "presigmas, or add `trueminimum`.",
+            at(distance),
+            severity,
         )
     elif distance.sigmas > FAR:
         advice = "Run without `subito`, and add" if settings.isubit else "Add"
         warn(
+            "off_minimum",
             f"The values are not at the true minimum: they are off by {off(distance)}. The Fortran's path ends there "
-            f"too. {advice} `trueminimum`, or use `method auto`, to reach it."
+            f"too. {advice} `trueminimum`, or use `method auto`, to reach it.",
+            at(distance),
+            severity,
         )

@@ -10,6 +10,7 @@ import numpy as np
 from ..algebra.constraints import Constraints
 from ..algebra.sparserows import Rows
 from ..events import Reporter
+from ..findings import CHECK
 from ..mpdef import Counts, Floats
 from ..mpmod import Parameters, Settings, Status
 from ..steering.digits import PERHAPS_ROUNDED, SURELY_ROUNDED, rounding_errors
@@ -84,23 +85,27 @@ class ConstraintTable:
         if len(empty):
             outcome = "They were left out" if self.settings.iskpec else "Remove them or add `skipemptycons`"
             self.report.warn(
+                "empty_constraints",
                 f"No variable parameter in {counted(len(empty), 'constraint')}: {self._places(empty)}. "
-                f"{outcome}; check the labels, the presigmas and the entries cut."
+                f"{outcome}; check the labels, the presigmas and the entries cut.",
             )
         if len(dependent):
             self.report.warn(
+                "dependent_constraints",
                 f"Dropped {counted(len(dependent), 'dependent constraint')}: {self._places(dependent)}. "
                 "Up to the digits of its factors, each is a combination of others, and is met only if its value "
-                "agrees with theirs. Remove them."
+                "agrees with theirs. Remove them.",
             )
         # Without a rounding asked for, no row was near to others
         if self.roundings and len(self._rounding(PERHAPS_ROUNDED).columns) > len(self._rounding(self.digits).columns):
             doubtful = np.setdiff1d(self._over(every, free, weights, PERHAPS_ROUNDED)[1], dependent)
             if len(doubtful):
                 self.report.warn(
+                    "dependent_constraints",
                     f"Up to the few digits of the factors, {counted(len(doubtful), 'constraint')} may depend on "
                     f"earlier ones: {self._places(doubtful)}. Then the rounding is imposed as a constraint, which can "
-                    "move values by tens of sigma. Remove them, write more digits, or add `trueminimum` to drop them."
+                    "move values by tens of sigma. Remove them, write more digits, or add `trueminimum` to drop them.",
+                    severity=CHECK,
                 )
         return constraints
 

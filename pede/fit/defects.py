@@ -10,6 +10,7 @@ import numpy as np
 
 from ..algebra.nullspace import FREE
 from ..algebra.sizes import SIDES
+from ..findings import BAD, CHECK
 from ..mpdef import Floats, Indices
 from ..mpmod import LinearForms
 from ..resources import blas_threads
@@ -23,7 +24,6 @@ from .priors import Priors
 # the parameter alone. The weakest modes of the benchmark detectors, which only cosmic tracks hold, are above 1e-6.
 NEARLY_FREE, WEAK, INFLATED = 1e-9, 1e-6, 1000.0
 LONG_STEP = 100.0  # σ, beside which the rounding of g is nothing
-SINGULAR = "The matrix is singular"
 DIRECTIONS_SHOWN = 10
 LABELS_SHOWN = 12
 LEAST_SHARE = 1e-3  # of the largest component; low, because parameters have different units
@@ -37,6 +37,12 @@ def dominant_labels(labels: Indices, vector: Floats) -> str:
     rounded = sizes.astype(np.float32)  # so that equal components keep the order of their labels
     order = np.argsort(-rounded, kind="stable")[: max(2, np.count_nonzero(sizes >= LEAST_SHARE))]
     return first_few((f"{labels[i]} ({vector[i] / vector[order[0]]:+.2g})" for i in order), len(order), LABELS_SHOWN)
+
+
+def leading(labels: Indices, shares: Floats) -> Indices:
+    """Those with the largest shares."""
+    order = np.argsort(-shares.astype(np.float32), kind="stable")[:LABELS_SHOWN]
+    return labels[order[shares[order] > LEAST_SHARE * shares.max()]]
 
 
 def report_defects(solver: Solver, priors: Priors) -> None:
@@ -53,28 +59,39 @@ def report_defects(solver: Solver, priors: Priors) -> None:
     defect = len(solver.faults) + unheld * (not problem.settings.method.takes_singular)
     report.state.ndefec = max(report.state.ndefec, defect)
     for text in solver.faults:
-        report.warn(text)
+        report.warn("indefinite", text)
     if not count or (told is not None and len(told) == count):
         return
     shown = units.take(np.arange(min(count, DIRECTIONS_SHOWN))).to_dense(np.arange(units.width))
     parts = [f"Direction {number}: {dominant_labels(problem.labels, row)}." for number, row in enumerate(shown, 1)]
     parts += [f"Not listed: {count - len(shown)} more."] * (count > len(shown))
     listed = f"{counted(count, 'free direction')}, given here as labels (components). {' '.join(parts)}"
+    shares = np.bincount(units.columns, units.factors * holding.factors, units.width).astype(float)
+    named, severity = leading(problem.labels, shares), CHECK if problem.settings.method.takes_singular else BAD
     if not unheld:
         report.warn(
+            "singular",
             f"Only presigmas that damp hold {listed} The values stay at their start along them, and the errors are "
-            "those under such constraints. Add these, or `regularisation 1` to make the presigmas priors."
+            "those under such constraints. Add these, or `regularisation 1` to make the presigmas priors.",
+            named,
+            CHECK,
         )
     elif problem.settings.true_minimum:
         report.warn(
-            f"{SINGULAR}: data and constraints leave {listed} The fit has not moved along them. For each direction "
-            "fix one of its parameters, or add a constraint; `weakmodes` writes such constraints."
+            "singular",
+            f"The matrix is singular: data and constraints leave {listed} The fit has not moved along them. For each "
+            "direction fix one of its parameters, or add a constraint; `weakmodes` writes such constraints.",
+            named,
+            severity,
         )
     else:
         shortest = "This is the shortest of all solutions. " * problem.settings.method.takes_singular
         report.warn(
-            f"{SINGULAR}: data and constraints leave {listed} {shortest}For each direction fix one of its parameters, "
-            "or add a constraint or a presigma."
+            "singular",
+            f"The matrix is singular: data and constraints leave {listed} {shortest}For each direction fix one of its "
+            "parameters, or add a constraint or a presigma.",
+            named,
+            severity,
         )
 
 
@@ -128,16 +145,20 @@ def report_nearly_free(solver: Solver, weak: list[WeakDirection]) -> None:
     if weak and weak[0].strength < 0 and not solver.faults:
         problem.report.state.ndefec += problem.settings.true_minimum  # MINRES takes it as it is on the Fortran's path
         problem.report.warn(
+            "indefinite",
             "The matrix is not positive definite, so values and errors are unreliable along the labels (components) "
             f"{dominant_labels(problem.labels, weak[0].vector)}. `pairentries` does this, or rounding where the local "
-            "fits absorb a direction. Leave that out, or fix one of these parameters."
+            "fits absorb a direction. Leave that out, or fix one of these parameters.",
+            leading(problem.labels, weak[0].shares),
         )
     if weak := [each for each in weak if each.strength > 0]:
         strength, vector, shares = weak[0]
         problem.report.warn(
+            "nearly_free",
             f"The data hardly determine {'at least ' * (len(weak) == SIDES)}{counted(len(weak), 'weak mode')}. Through "
             f"the weakest, the error of label {problem.labels[shares.argmax()]} is "
             f"{rough(math.sqrt(shares.max() / strength))} times what its own hits would give. Labels (components): "
             f"{dominant_labels(problem.labels, vector)}. Is a constraint or a fixed parameter missing? `weakmodes` "
-            "writes constraints that hold such modes."
+            "writes constraints that hold such modes.",
+            leading(problem.labels, shares),
         )

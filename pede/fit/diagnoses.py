@@ -136,16 +136,16 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
     state, last, ratio = report.state, report.state.last, final_ratio(report.state)
     assert last is not None
     if last.ndfsum <= state.nfgb:
-        report.warn(f"The data have {last.ndfsum} degrees of freedom for {state.nfgb} parameters. Add data.")
+        report.warn("chi2", f"The data have {last.ndfsum} degrees of freedom for {state.nfgb} parameters. Add data.")
     elif state.subito:
-        report.warn(advice.on_one_step(ratio, one_step_cause(settings)))
+        report.warn("one_step", advice.on_one_step(ratio, one_step_cause(settings)))
     elif ratio_is_off(state):
         remedy = advice.on_ratio(ratio, last.typical_ratio, settings.dscerr, bool(settings.chirem or settings.lhuber))
         if settings.method.storage == "none":
             remedy = "With `method none` it is that of the start values."
         elif state.misread:
             remedy = "Mend the records with a label 0 first."
-        report.warn(f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
+        report.warn("chi2", f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
     if many_rejects(settings, state):
         typical = ratio if last.typical_ratio is None else last.typical_ratio
         explained = state.subito or state.misread or ratio_is_off(state)  # by another warning
@@ -153,14 +153,30 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
             remedy = ""
         else:
             remedy = f" {advice.on_rejects(typical, settings.dscerr)}"
-        report.warn(describe_rejects(settings, state, last) + remedy)
+        report.warn("rejects", describe_rejects(settings, state, last) + remedy)
     elif last.nrejec.any():
-        report.note(describe_rejects(settings, state, last))
+        report.note(describe_rejects(settings, state, last), "rejects")
     if memory.deficits.any() and not state.misread:
-        report.warn(describe_deficits(settings, state, memory))
+        report.warn("failed_fits", describe_deficits(settings, state, memory))
     if state.nalow:
         explain_entries(settings, memory, report)
     explain_course(settings, report)
+    if not settings.tensions and settings.method.storage != "none":
+        text = "The assumptions of the steering were not tested against the tracks. Add `tensions` to do that."
+        report.note(text, "untested")
+
+
+def explain_no_fit(settings: Settings, report: Reporter) -> None:
+    if report.state.code == Code.EMPTY_CONSTRAINTS:
+        report.warn("no_result", "The run stopped at empty constraints, so millepede.res holds a listing of the input.")
+    elif settings.icheck > 0:
+        text = (
+            "The input was checked, but not fitted. Read the listing in millepede.res, then run without `checkinput`."
+        )
+        report.warn("not_fitted", text)
+    else:
+        text = "The start values were judged, but not fitted. To fit them, choose another method, such as `auto`."
+        report.warn("not_fitted", text)
 
 
 def explain_entries(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
@@ -170,8 +186,10 @@ def explain_entries(settings: Settings, memory: LoopMemory, report: Reporter) ->
         labels = parameters.labels[parameters.variable]
         listed = first_few((f"{labels[i]} ({fewest[i]})" for i in low), len(low), 20)
         report.warn(
+            "few_entries",
             f"Fewer than {settings.mreqena} accepted entries for {counted(len(low), 'parameter')}. Labels (entries): "
-            f"{listed}. {advice.FEW_ENTRIES}"
+            f"{listed}. {advice.FEW_ENTRIES}",
+            labels[low],
         )
 
 
@@ -190,18 +208,19 @@ def explain_course(settings: Settings, report: Reporter) -> None:
         and not settings.true_minimum
         and ends[iteration] > min(ends.values()) + max(spread, 1e-3 * ends[iteration])
     ):
-        report.warn(advice.on_rise(min(ends.values()), ends[iteration], iteration))
+        report.warn("off_minimum", advice.on_rise(min(ends.values()), ends[iteration], iteration))
     if state.not_downhill:
         report.warn(
+            "indefinite",
             "The fit stopped because its step does not lead downhill: the matrix is not positive definite. Look for "
-            "free directions with `method diagonalization`, and do not drop elements with `pairentries`."
+            "free directions with `method diagonalization`, and do not drop elements with `pairentries`.",
         )
     if (settings.nrecpr < 0 or settings.nrecp2 < 0) and iteration < 3:
         report.note("`printrecord` with a negative number prints in iteration 3, and the fit ended before that.")
     if settings.igcorr and state.parameters.errors is None:
-        report.warn(f"`globalcorr` has no effect: method {settings.method.name} gives no errors here.")
+        report.warn("steering", f"`globalcorr` has no effect: method {settings.method.name} gives no errors here.")
     elif settings.igcorr and settings.ipcntr:
-        report.warn("millepede.res has no global correlations, because `printcounts` takes their column.")
+        report.warn("steering", "millepede.res has no global correlations, because `printcounts` takes their column.")
 
 
 def check_parameter_groups(matrix: Matrix, report: Reporter) -> None:
@@ -223,6 +242,7 @@ def check_parameter_groups(matrix: Matrix, report: Reporter) -> None:
     report.state.ndefpg = max(report.state.ndefpg, len(deficient))
     if deficient:
         report.warn(
+            "singular",
             f"A rank defect in {counted(len(deficient), 'parameter group')}: labels {first_few(deficient)}. "
-            "The data do not separate the parameters of such a group; fix one of them."
+            "The data do not separate the parameters of such a group; fix one of them.",
         )

@@ -33,6 +33,7 @@ from .loopn import DataLoops
 from .priors import LEAST_RAW, Priors
 
 FAR = 1.0  # σ, from which a fit is warned of
+VERY_FAR = 3.0  # σ: more than the statistical error could excuse
 SHORT = 0.5  # σ, from which a method has stopped short of its own minimum
 ROUGH = 0.05  # share of the squares of distance and errors that a solver which iterates may miss
 HUBER_SLOPE, CAUCHY_SLOPE = 0.82, 0.70  # s for Gaussian z
@@ -119,8 +120,10 @@ def distance_without_matrix(loops: DataLoops, solver: Approximate, gradient: Flo
     least, most = 1e-10 * solve.gram[0, 0], max(loops.state.nloopn, 20)
     while solve.steps < most and solve.gram[0, 0] > least and solve.gained[0] < 100 * FAR**2 and solve.step():
         pass
-    loops.report.note(
+    loops.report.warn(
+        "unchecked",
         "The whole matrix does not fit in memory, so the closing check is by data loops. It finds no free directions, "
-        "and its distance is that of the worst combination of parameters, as far as it got."
+        "and its distance is that of the worst combination of parameters, as far as it got. Make sure that constraints "
+        "hold the weak modes, or repeat the fit with more memory.",
     )
     return Distance(math.sqrt(solve.gained[0]), 0, float(solve.gained[0]))

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..algebra.matrix import Matrix
 from ..events import Listener, Reporter
+from ..findings import finding
 from ..mpdef import Code, PedeError
 from ..mpmod import IterationRow, Settings, State, Work
 from ..resources import blas_threads, memory_limit, usable_cpus
@@ -42,7 +43,9 @@ Analyse = Callable[[DataLoops, Covariance | None, Callable[[], Matrix | None]], 
 
 def run_fit(settings: Settings, listener: Listener | None, client: Any, analyse: Analyse) -> State:
     """Fit, or check the input. Prints nothing; an abort raises PedeError. `client` is a Dask client."""
-    state = State(icheck=settings.icheck, notes=list(settings.notes), warnings=list(settings.warnings))
+    state = State(icheck=settings.icheck)
+    state.findings += [finding("remark", text) for text in settings.notes]
+    state.findings += [finding("steering", text) for text in settings.warnings]
     state.threads = max(1, min(settings.mthrd, usable_cpus()))
     report = Reporter(state, listener or Listener())
     report.listener.started(state)
@@ -120,6 +123,7 @@ def fit(settings: Settings, store: Store, report: Reporter, analyse: Analyse) ->
         state.code = Code.BAD_FILES if state.nrderr else Code.NORMAL
     report.listener.problem_sized()
     if state.icheck > 0:
+        diagnoses.explain_no_fit(settings, report)
         return
 
     method = solver_class(problem.settings.method, state.nvgb, settings.mbandw)
@@ -149,6 +153,7 @@ def judge_start(loops: DataLoops, analyse: Analyse) -> None:
     loops.observe_last()
     analyse(loops, None, lambda: None)
     state.nalow = 0  # no parameter is fitted, so none has too few entries
+    diagnoses.explain_no_fit(loops.settings, loops.report)
     end(loops)
 
 

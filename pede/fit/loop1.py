@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..events import Reporter
+from ..findings import BAD
 from ..mpdalc import is_among, values_at
 from ..mpdef import Code, Flags, Floats, Indices, PedeError
 from ..mpmod import ParameterLines, Parameters, Settings, Status
@@ -18,8 +19,6 @@ from ..store.layout import Layout
 from ..store.passes import Reading, Store
 from ..wording import counted, first_few
 from .constraints import ConstraintTable
-
-ENTRIES_CUT = "The entries cut of"
 
 
 def read_records(settings: Settings, store: Store, report: Reporter) -> RecordCounts:
@@ -55,18 +54,22 @@ def describe_reading(settings: Settings, reading: Reading, report: Reporter) -> 
     for summary in state.files:
         if summary.read_error:
             cause = summary.read_error.rpartition(". ")[0] if summary.records else summary.read_error.rstrip(".")
-            report.warn(f"{cause}. Only the {counted(summary.records, 'record')} before it could be used.")
+            report.warn(
+                "damaged_input", f"{cause}. Only the {counted(summary.records, 'record')} before it could be used."
+            )
     if damaged := sum(summary.damaged for summary in state.files):
         faults = (f"{name} record {n} {FAULTS[Fault(fault)]}" for name, found in files for n, fault in found.faults)
         if any(fault == Fault.ZERO_LABEL for _, found in files for _, fault in found.faults):
             state.zero_labels = f"{FROM_ONE}; to skip the records with a label 0 loses all tracks that have it."
         text = f"Skipped {counted(damaged, 'damaged record')}: {first_few(faults, damaged, 5)}."
-        report.warn(f"{text} {state.zero_labels}".strip())
+        report.warn("damaged_input", f"{text} {state.zero_labels}".strip())
     if spare := [name for name, found in files if found.spare_bytes]:
-        report.warn(f"One to three spare bytes follow the last record of {first_few(spare)}. Was it cut short?")
+        report.warn(
+            "short_file", f"One to three spare bytes follow the last record of {first_few(spare)}. Was it cut short?"
+        )
     empty = [name for name, found in files if found.stamp and not (found.summary.records or found.summary.read_error)]
     if empty:
-        report.warn(f"No records in {first_few(empty)}.")
+        report.warn("short_file", f"No records in {first_few(empty)}.")
 
 
 def describe_zero_labels(settings: Settings, counts: RecordCounts, report: Reporter) -> None:
@@ -76,14 +79,14 @@ def describe_zero_labels(settings: Settings, counts: RecordCounts, report: Repor
     if state.misread:
         file, record = counts.first("misread")
         state.zero_labels = misread_record(settings.files[file].name, record)
-        report.warn(state.zero_labels)
+        report.warn("records", state.zero_labels, severity=BAD)
     elif totals["partly_local"]:
         file, record = counts.first("partly_local")
         state.zero_labels = (
             f"A measurement has no local derivative in {counted(totals['partly_local'], 'record')}, first in record "
             f"{record} of {settings.files[file].name}. If that is not meant, look for a label 0. {FROM_ONE}."
         )
-        report.warn(state.zero_labels)
+        report.warn("records", state.zero_labels)
 
 
 def describe_records(totals: dict[str, int], report: Reporter) -> None:
@@ -91,16 +94,20 @@ def describe_records(totals: dict[str, int], report: Reporter) -> None:
         return
     if skipped := int(totals["without_locals"]):
         report.warn(
+            "records",
             f"Skipped {counted(skipped, 'record')} without local derivatives; they count as entries but are not "
-            "fitted. Give direct measurements of global parameters as Measurement blocks."
+            "fitted. Give direct measurements of global parameters as Measurement blocks.",
         )
     if negative := int(totals["negative_sigmas"]):
-        report.warn(f"A negative sigma in {counted(negative, 'measurement')} was taken by its absolute value.")
+        report.warn(
+            "records", f"A negative sigma in {counted(negative, 'measurement')} was taken by its absolute value."
+        )
     if infinite := int(totals["infinite_sigmas"]):
         report.warn(
+            "records",
             f"An infinite sigma in {counted(infinite, 'measurement')}: each has no weight, but counts in ndf and as an "
             f"entry, as in the Fortran. So ndf is up to {infinite} too high, chi2/ndf too low, and the cuts are "
-            "too loose. Leave missing hits out of the records, as `pede.Mille` does."
+            "too loose. Leave missing hits out of the records, as `pede.Mille` does.",
         )
 
 
@@ -155,8 +162,10 @@ def name_unknown_labels(settings: Settings, known: Indices, report: Reporter) ->
             seen = sorted_union([seen, unknown])
     if parts:
         report.warn(
+            "unknown_labels",
             f"No record has {counted(len(seen) - len(known), 'label')} of the steering: {'; '.join(parts)}. Such "
-            "parameters stay at their start values. Check for typos, or for missing data."
+            "parameters stay at their start values. Check for typos, or for missing data.",
+            seen[~is_among(seen, known)],
         )
 
 
@@ -168,7 +177,7 @@ def list_parameters(settings: Settings, counts: RecordCounts, store: Store, repo
     start, presigmas = start_values(settings, labels)
     if idle := [each for each in settings.fixed_ranges if not in_range(labels, *each).any()]:
         lines = [f"`fix {first} {last} {step}`" for first, last, step in idle]
-        report.warn(f"There is no label to fix for {first_few(lines)}. Check the numbers.")
+        report.warn("unknown_labels", f"There is no label to fix for {first_few(lines)}. Check the numbers.")
     status = np.select([presigmas < 0, entries < settings.mreqenf], [Status.PRESIGMA, Status.ENTRIES], Status.VARIABLE)
     report.state.parameters = parameters = Parameters(
         labels, start, start.copy(), presigmas, status.astype(np.int32), entries,
@@ -196,13 +205,17 @@ def describe_entries(settings: Settings, parameters: Parameters, report: Reporte
     if len(few := np.flatnonzero(cut & (parameters.entries > 0))):
         listed = first_few((f"{parameters.labels[i]} ({parameters.entries[i]})" for i in few), len(few), 10)
         report.warn(
-            f"{ENTRIES_CUT} {settings.mreqenf} holds {counted(len(few), 'parameter')} at the start value. "
-            f"Labels (entries): {listed}. To fit them, add data or lower `entries`."
+            "entries_cut",
+            f"The entries cut of {settings.mreqenf} holds {counted(len(few), 'parameter')} at the start value. "
+            f"Labels (entries): {listed}. To fit them, add data or lower `entries`.",
+            parameters.labels[few],
         )
     if len(blind := parameters.labels[cut & (parameters.entries == 0) & (parameters.zero_entries > 0)]):
         report.warn(
+            "entries_cut",
             f"All derivatives are zero for the labels {first_few(blind, shown=10)}. Zeros are no entries, so these "
-            "parameters stay at their start values."
+            "parameters stay at their start values.",
+            blind,
         )
 
 

@@ -1,4 +1,4 @@
-"""Checkpoints of the format versions 1 and 2."""
+"""Checkpoints of the format versions 1 to 3."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..findings import EARLIER_WORDS, from_earlier
 from ..mpdalc import is_among
 from ..mpmod import Settings, State
-from .defects import SINGULAR
-from .loop1 import ENTRIES_CUT
 
 
 def to_version_3(content: dict[str, Any]) -> dict[str, Any]:
@@ -18,9 +17,16 @@ def to_version_3(content: dict[str, Any]) -> dict[str, Any]:
     memory["gradient"], memory["raw_diagonal"] = position["gradient"], memory.get("gross")
     content["solves"] = position["solves"]
     content["identity"].pop("the errors that are asked for", None)
-    state["warnings"] = [text for text in state["warnings"] if not text.startswith(SINGULAR)]  # it is found again
+    singular = EARLIER_WORDS["singular"]  # it is found again
+    state["warnings"] = [text for text in state["warnings"] if not text.startswith(singular)]
     if content["identity"].get("the setting true_minimum"):
         content["position"], state["warnings"], state["not_downhill"] = None, [], False
+    return content
+
+
+def to_version_4(content: dict[str, Any]) -> dict[str, Any]:
+    state = content["state"]
+    state["findings"] = [{"$class": "Finding", **vars(each)} for each in from_earlier(state["warnings"])]
     return content
 
 
@@ -44,5 +50,5 @@ def take_counts(saved: State, state: State) -> bool:
         return False
     before.entries, before.status, before.opens_group = now.entries, now.status, now.opens_group
     saved.histograms[: len(state.histograms)] = state.histograms
-    saved.warnings = [text for text in saved.warnings if not text.startswith(ENTRIES_CUT)]
+    saved.findings = [each for each in saved.findings if each.kind != "entries_cut"]
     return True

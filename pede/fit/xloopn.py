@@ -110,7 +110,9 @@ class FortranPath:
         # A parameter without any information disturbs no other, so it is no reason to stop
         if len(solver.space.free) and solver.defect_ends_run and not (self.settings.iforce or self.state.subito):
             self.state.subito = True
-            self.stepper.report.warn("The rank defect ends the fit after one step. Add `force` to iterate regardless.")
+            self.stepper.report.warn(
+                "one_step", "The rank defect ends the fit after one step. Add `force` to iterate regardless."
+            )
 
     def _ungained(self, number: int) -> float:
         """A solve that another will follow may be rough. If none does after all, its decrease was below the limit."""

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 
 from ..events import Listener
+from ..findings import Finding, finding
 from ..mpdef import Code, PedeError
 from ..mpmod import IterationRow, Settings, State
 from ..resources import peak_memory
@@ -36,10 +37,10 @@ class Journal(Listener):
         self._tell(lines, 0)
 
     def started(self, state: State) -> None:
-        self.state = state
+        self.state, of_steering = state, {*self.settings.notes, *self.settings.warnings}
         self._tell(printout.steering_listing(self.settings), 1)
         self._tell(printout.method_lines(self.settings, state), 1)
-        self._messages(self.settings.notes, self.settings.warnings)
+        self._messages([each for each in state.findings if each.text in of_steering])
         self._end_section("FILETC/X")
         self.both(printout.rule("LOOP1"))
 
@@ -62,10 +63,10 @@ class Journal(Listener):
     def iteration_row(self, row: IterationRow) -> None:
         self._catch_up_table()
 
-    def message(self, text: str, warning: bool) -> None:
-        if text not in self._shown:
-            self._shown.add(text)
-            self._tell(paragraph("WARNING" if warning else "NOTE", text), 0 if warning else 1)
+    def message(self, found: Finding) -> None:
+        if found.text not in self._shown:
+            self._shown.add(found.text)
+            self._tell(printout.finding_lines(found), 0 if found._is_warning else 1)
 
     def progress(self, stage: str, done: int, total: int) -> None:
         if self.bar:
@@ -82,10 +83,10 @@ class Journal(Listener):
         """The fit has returned its state."""
         settings, state = self.settings, self.state
         self._catch_up_table()
-        self._messages(state.notes, state.warnings)
+        self._messages(state.findings)
         if state.last is None:
             if any(file.equations for file in settings.files):
-                self.message(WITHOUT_MEASUREMENTS, warning=False)
+                self.message(finding("remark", WITHOUT_MEASUREMENTS))
             self.both([*banner(settings, state), "", " Input checked, no solution: millepede.res holds the listing."])
             if state.icheck > 2:
                 from .listings.checkinput import group_lines
@@ -100,7 +101,9 @@ class Journal(Listener):
             self.out(printout.result_table(settings, state))
             self.both(printout.mode_table(state.modes) if state.modes else ())
             self.both(printout.weak_mode_table(state.weak_modes) if state.weak_modes else ())
+            self._tell(printout.tension_table(settings, state), 1)
             self._tell(printout.LEGEND, 2)
+        self.both(printout.verdict_lines(state))
         if settings.nhistp:
             self.out(pictures(state.histograms))
 
@@ -125,11 +128,9 @@ class Journal(Listener):
         for lines in failed_fit_lines(self.settings, self.state):
             self.out(lines)
 
-    def _messages(self, notes: list[str], warnings: list[str]) -> None:
-        for text in notes:
-            self.message(text, warning=False)
-        for text in warnings:
-            self.message(text, warning=True)
+    def _messages(self, findings: list[Finding]) -> None:
+        for found in sorted(findings, key=lambda each: each._is_warning):
+            self.message(found)
 
     def _catch_up_table(self) -> None:
         """All rows not yet shown, so also those that came from a checkpoint."""

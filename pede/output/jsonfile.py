@@ -6,6 +6,7 @@ import json
 import math
 from typing import Any
 
+from ..findings import verdict_of
 from ..mpdef import VERSION, Floats
 from ..mpmod import REJECTS, Settings, State
 from .endfile import MESSAGES
@@ -36,6 +37,9 @@ def json_file(settings: Settings, state: State) -> bytes:
         "records": int(state.nrec),
         "data_loops": int(state.nloopn),
         "rejects": dict(zip(REJECTS, last.nrejec.tolist(), strict=True)),
+        "verdict": verdict_of(state.findings),
+        "findings": list(map(vars, state.findings)),
+        "tensions": list(map(vars, state.tensions)),
         "warnings": state.warnings,
         "notes": state.notes,
         "files": [

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ..findings import NOTE, Finding, verdict_of
 from ..fit.diagnoses import one_step_cause
 from ..mpdef import VERSION
 from ..mpmod import IterationRow, LoopTotals, Modes, Settings, State, WeakModes
@@ -15,9 +17,10 @@ from ..resources import peak_memory
 from ..store.cuts import chi2_limit
 from .fortran import e, f, free_double, free_single, g, i
 from .resfile import first_lines, mode_heading
-from .text import defused
+from .text import defused, paragraph
 
 SHOWN_PARAMETERS = 10
+SHOWN_TENSIONS = 8  # of each kind
 TABLE_HEADING = [
     "",
     " it fc   fcn_value dfcn_exp  slpr costh  iit st ls  step cutf rejects hhmmss FMS",
@@ -234,6 +237,31 @@ def weak_mode_table(modes: WeakModes) -> Iterator[str]:
     yield from ("", " Written to millepede-modes.txt:")
     for number, (strength, significance) in enumerate(zip(modes.strengths, modes.significances, strict=True), 1):
         yield f" Mode {number}: strength {strength:.6e}, significance {significance:.3f}"
+
+
+def finding_lines(found: Finding) -> list[str]:
+    """The tag at its end tells the report what it is."""
+    tag = f" [{found.severity}:{found.kind}]" * (found.kind != "remark")
+    return paragraph("WARNING" if found._is_warning else "NOTE", found.text + tag)
+
+
+def tension_table(settings: Settings, state: State) -> Iterator[str]:
+    if state.tensions:
+        yield from ("", " The largest tensions", "        kind    index      label       pull  where")
+    shown: Counter[str] = Counter()
+    for each in state.tensions:
+        shown[each.kind] += 1
+        if shown[each.kind] <= SHOWN_TENSIONS:
+            index = "-" if each.index is None else each.index
+            where = settings.place_of(each.kind, each.index)
+            yield defused(f" {each.kind:>11} {index:>8} {each.label:10d} {each.pull:10.2f}  {where}".rstrip())
+
+
+def verdict_lines(state: State) -> list[str]:
+    kinds = ", ".join(dict.fromkeys(each.kind for each in state.findings if each.severity != NOTE))
+    untested = any(each.kind == "untested" for each in state.findings)
+    reasons = f" ({kinds})" * bool(kinds) + "; the assumptions were not tested" * untested
+    return ["", f" Verdict: {verdict_of(state.findings)}{reasons}"]
 
 
 def mode_table(modes: Modes) -> Iterator[str]:

@@ -25,7 +25,7 @@ class Covariance:
 
     def warn_of_doubts(self) -> None:
         for text in self.doubts:
-            self.solver.problem.report.warn(text)
+            self.solver.problem.report.warn("errors", text)
 
     def responses(self, forces: Floats, ungained: float = 0.0) -> Floats:
         """C⁻¹ times each column."""

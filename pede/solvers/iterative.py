@@ -19,6 +19,7 @@ from ..algebra.matrix import Matrix
 from ..algebra.nullspace import FREE
 from ..algebra.sizes import SIDES
 from ..algebra.subspace import Span
+from ..findings import CHECK
 from ..minres import Lanczos, MinresUpdate, Solution, Stop, iterate
 from ..minresqlp import QlpUpdate
 from ..mpdef import Floats
@@ -66,8 +67,9 @@ class Minres(WholeSolver):
             self.probed = probed = probe(self.system, most, lambda done: report.progress("testing", done, most))
         if probed.lowest is None and probed.steps >= most:
             report.warn(
+                "unchecked",
                 f"The test for free and weak directions did not end within {most} steps, so MINRES may have missed "
-                "some. Raise `mresmaxsteps`, or hold weak modes with constraints or presigmas."
+                "some. Raise `mresmaxsteps`, or hold weak modes with constraints or presigmas.",
             )
         self.lowest = UNTESTED if probed.lowest is None else RITZ_MARGIN * probed.lowest
         self.lift = min(max(probed.lifted / self.lowest, 1.0), MOST_LIFT)
@@ -84,9 +86,11 @@ class Minres(WholeSolver):
         self.fell_short = found.stop == Stop.STEP_LIMIT and math.isfinite(found.residual)
         if self.fell_short:
             self.problem.report.warn(
+                "unconverged",
                 f"MINRES did not converge within its limit of {found.steps} steps, so a step was inexact. Raise the "
                 "limit with `mresmaxsteps`, allow more iterations on the `method` line, or hold weak modes with "
-                "constraints or presigmas."
+                "constraints or presigmas.",
+                severity=CHECK,
             )
         return Step(onto + found.x, found.steps, int(found.stop))
 
@@ -97,7 +101,7 @@ class Minres(WholeSolver):
         self.steps_taken = max(steps for _, steps in found)
         if self.steps_taken >= settings.max_steps and not ungained:
             self.problem.report.warn(
-                "MINRES did not converge for an error, which is therefore too small. Raise `mresmaxsteps`."
+                "errors", "MINRES did not converge for an error, which is therefore too small. Raise `mresmaxsteps`."
             )
         return np.hstack([columns for columns, _ in found])
 

@@ -124,6 +124,8 @@ SECTIONS: dict[str, list[Keyword]] = {
              "cuts that open while the start is far off, no presigmas that only damp, and the errors of the records "
              "that are accepted in the end. It iterates until a step is below the limit of the `method` line, or else "
              "0.01, even if that line gives fewer iterations. `method auto` includes it."),
+        flag("tensions", "tensions", "Test each constraint, measurement, prior, fixed value and file against the rest. "
+             "`method auto` includes it."),
         flag("subito", "isubit", "Stop after the first step."),
         flag("force", "iforce", "Iterate even if the matrix has a rank defect."),
         Keyword("matiter", "Rebuild the matrix in the first n iterations.",

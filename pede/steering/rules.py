@@ -108,6 +108,7 @@ def finish_settings(settings: Settings) -> None:
     elif method != METHODS["unpackedLAPACK"] and settings.icelim == 2:
         settings.icelim = 1
     settings.true_minimum |= method.storage == "auto"
+    settings.tensions |= method.storage == "auto"
     if not settings.true_minimum:  # whose iterations the `method` line does not limit
         settings.matrit = min(settings.matrit, settings.mitera)
     if settings.mxrec > 0 or settings.icheck > 1:

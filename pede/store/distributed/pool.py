@@ -188,8 +188,9 @@ class Pool:
             raise other_pede(member, f"other source files of pede {build['version']} in {build['folder']}")
         if build["compiled"] != own["compiled"]:
             self.report.warn(
+                "environment",
                 f"Dask workers have another build of pede, in {build['folder']}: its compiled modules differ from the "
-                "client's. That is harmless if only the compiler or the platform differs; else install it again."
+                "client's. That is harmless if only the compiler or the platform differs; else install it again.",
             )
 
     def _dismiss(self, member: Member) -> None:

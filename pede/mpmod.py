@@ -82,6 +82,8 @@ class ParameterLines:
     values: Floats = empty(np.float64)
     presigmas: Floats = empty(np.float64)
     listed: Indices = empty(np.int32)  # also those with nothing but zeros
+    origins: Sequence[str] = ()  # of all lines
+    rows: Counts = empty(np.int64)  # the line among those that gave the presigma, or else the value
 
 
 @dataclass

@@ -103,6 +103,14 @@ class Constraints:
         """The shortest d with B d = e."""
         return self._lightened[1].times(self._multipliers(discrepancy))
 
+    def loosening(self, changes: Floats) -> Floats:
+        """The shortest steps that change the sums of the given rows by `changes`."""
+        return self.shortest_step(self.transform.times(changes))
+
+    def multipliers(self, forces: Floats) -> Floats:
+        """The force on each given row: the transpose of `loosening`."""
+        return self.transform.transposed_times(self._multipliers(self._lightened[0].times(forces)))
+
     def _less(self, x: Floats, rows: Rows, columns: Rows, threads: int, in_place: bool) -> Floats:
         if not len(self):
             return x

@@ -36,7 +36,8 @@ def run_job(settings: Settings, listener: Listener | None = None, client: Any = 
 
 def answer(loops: DataLoops, covariance: Covariance | None, second_matrix: Callable[[], Matrix | None]) -> None:
     settings, state = loops.settings, loops.state
-    for keyword, asked in (("estimateerrors", settings.error_samples), ("weakmodes", settings.weak_modes)):
+    wishes = {"estimateerrors": settings.error_samples, "weakmodes": settings.weak_modes, "tensions": settings.tensions}
+    for keyword, asked in wishes.items():
         if asked and covariance is None:
             loops.report.warn(
                 "steering", f"`{keyword}` has no effect: with method {settings.method.name} there is no whole matrix."

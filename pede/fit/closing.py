@@ -43,7 +43,8 @@ def with_whole_matrix(stepper: Stepper, planner: MatrixPlanner) -> Stepper:
     return whole
 
 
-def check_distance(stepper: Stepper, covariance: Covariance | None) -> None:
+def check_distance(stepper: Stepper, covariance: Covariance | None) -> Floats | None:
+    """Returns the step to the true minimum, if there is a matrix to give it."""
     loops, state, final = stepper.loops, stepper.state, Cuts.final(stepper.settings)
     gradient, variable = loops.memory.true_gradient, stepper.variable
     same_cuts = (loops.last.local_iterations, loops.last.chicut) == (final.local_iterations, final.chicut)
@@ -53,15 +54,18 @@ def check_distance(stepper: Stepper, covariance: Covariance | None) -> None:
     if covariance is None:
         assert isinstance(stepper.solver, Approximate)
         state.distance = own = distance_without_matrix(loops, stepper.solver, gradient)
+        step = None
     else:
-        state.distance = own = walk(covariance, loops, gradient, stepper.plan.dropped_blocks > 0)
+        own, step = walk(covariance, loops, gradient, stepper.plan.dropped_blocks > 0)
+        state.distance = own
         if not stepper.solver.is_whole and own.sigmas > SHORT and not stepper.settings.true_minimum:
             # On the Fortran's path the method is after another point
             own = distance_of(covariance, loops, stepper.gradient)[0]
     judge_distance(stepper, state.distance, own)
+    return step
 
 
-def walk(covariance: Covariance, loops: DataLoops, gradient: Floats, is_thinned: bool) -> Distance:
+def walk(covariance: Covariance, loops: DataLoops, gradient: Floats, is_thinned: bool) -> tuple[Distance, Floats]:
     """The distance by one step; or if that leaves a doubt, by more, each from the gradient where the last ended."""
     found, step = distance_of(covariance, loops, gradient)
     cut = loops.last.rejects[:, Fate.HUGE :].sum(axis=1)
@@ -77,7 +81,7 @@ def walk(covariance: Covariance, loops: DataLoops, gradient: Floats, is_thinned:
         found, step = distance_of(covariance, loops, total)
         if abs((step - before) @ covariance.space.right_side(further)) < ARRIVED:
             break
-    return replace(found, chi2=abs(float(step @ covariance.space.right_side(gradient))))
+    return replace(found, chi2=abs(float(step @ covariance.space.right_side(gradient)))), step
 
 
 def judge_distance(stepper: Stepper, distance: Distance, own: Distance) -> None:

@@ -30,6 +30,7 @@ class ConstraintTable:
         self.groups = self.rows.linked_groups()
         self.digits = PERHAPS_ROUNDED if settings.true_minimum else SURELY_ROUNDED  # from which factors are rounded
         self.roundings: dict[int, Rows] = {}
+        self.given = np.zeros(0, np.int64)  # the rows from which `accepted` has made its constraints
         self.resolved = np.zeros(len(self.rows), bool)
         parameters.constraint_group = np.zeros(len(parameters.labels), np.int32)
         parameters.constraint_group[self.rows.columns] = self.groups[self.rows.row_of] + 1
@@ -80,7 +81,8 @@ class ConstraintTable:
         """The constraints that the fit enforces, under `weights`. Empty and dependent ones are counted and named."""
         state, every, free = self.report.state, np.arange(len(self.rows)), np.flatnonzero(self.parameters.variable)
         constraints, dependent = self._over(every, free, weights, self.digits)
-        empty = np.flatnonzero((np.diff(self.rows.restricted(free).starts) == 0) & ~self.resolved)
+        sizes = np.diff(self.rows.restricted(free).starts)
+        self.given, empty = np.flatnonzero(sizes), np.flatnonzero((sizes == 0) & ~self.resolved)
         state.ncgb, state.ncgbe, state.nmiss1 = len(constraints), len(empty), len(dependent)
         if len(empty):
             outcome = "They were left out" if self.settings.iskpec else "Remove them or add `skipemptycons`"

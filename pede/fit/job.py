@@ -27,6 +27,7 @@ from ..wording import counted
 from . import closing, diagnoses, histograms, loop1
 from .auto import choose_method
 from .bestestimate import BestEstimate
+from .constraints import ConstraintTable
 from .defects import report_nearly_free
 from .loop2 import MatrixPlanner
 from .loopn import DataLoops
@@ -132,7 +133,7 @@ def fit(settings: Settings, store: Store, report: Reporter, analyse: Analyse) ->
     with blas_threads(1):  # again, for the BLAS that came with the solver
         stepper = Stepper(loops, plan, method(problem), checkpoint(settings, report))
         (BestEstimate if settings.true_minimum else FortranPath)(stepper).run()
-        conclude(stepper, planner, analyse)
+        conclude(stepper, planner, table, analyse)
 
 
 def checkpoint(settings: Settings, report: Reporter) -> NoCheckpoint:
@@ -157,8 +158,8 @@ def judge_start(loops: DataLoops, analyse: Analyse) -> None:
     end(loops)
 
 
-def conclude(stepper: Stepper, planner: MatrixPlanner, analyse: Analyse) -> None:
-    """The last histograms, the errors, the questions of the steering and the closing check."""
+def conclude(stepper: Stepper, planner: MatrixPlanner, table: ConstraintTable, analyse: Analyse) -> None:
+    """The last histograms, the errors, the questions of the steering, the closing check and the tensions."""
     loops, state = stepper.loops, stepper.state
     loops.observe_last()
     stepper.solver.finish()
@@ -171,7 +172,11 @@ def conclude(stepper: Stepper, planner: MatrixPlanner, analyse: Analyse) -> None
         )
     with blas_threads(covariance.solver.answering_threads() if covariance else 1):
         analyse(loops, covariance, lambda: planner.second_matrix(whole.plan, type(whole.solver)))
-        closing.check_distance(stepper, covariance)
+        step = closing.check_distance(stepper, covariance)
+        if loops.settings.tensions and covariance and step is not None:
+            from .tensions.search import Search
+
+            Search(loops, table, covariance.solver, step).run()
     report_nearly_free(whole.solver, whole.nearly_free)
     state.covariance = covariance if stepper.solver.is_whole else None
     if state.modes is not None:

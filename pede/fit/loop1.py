@@ -138,8 +138,8 @@ def in_range(labels: Indices, first: int, last: int, step: int) -> Flags:
 
 
 def folded_labels(settings: Settings) -> ParameterLines:
-    """Those that the steering names and fixes, unless an output needs their derivatives."""
-    if settings.imonit or settings.equations_file is not None:
+    """Those that the steering names and fixes, unless an output or a test needs their derivatives."""
+    if settings.imonit or settings.tensions or settings.equations_file is not None:
         return ParameterLines()
     named = [settings.parameters.labels, settings.fixed_labels, getattr(settings.earlier, "labels", None)]
     labels = sorted_union([each for each in named if each is not None])

@@ -135,12 +135,13 @@ class ParameterTable:
         labels, values, presigmas = lines[:, order]
         opens = np.diff(labels, prepend=0) > 0
         group, lasts = np.cumsum(opens) - 1, np.flatnonzero(np.diff(labels, append=np.inf) > 0)
-        columns = np.zeros((2, len(lasts)))
+        columns, rows = np.zeros((2, len(lasts))), order[lasts]
         for column, numbers in zip(columns, (values, presigmas), strict=True):
             given = np.flatnonzero(numbers)
             winners = given[np.diff(group[given], append=len(lasts)) > 0]
-            column[group[winners]] = numbers[winners]
+            column[group[winners]], rows[group[winners]] = numbers[winners], order[winners]
         kept = columns.any(axis=0)
         ignored = lasts[kept & (values[lasts] == 0) & (presigmas[lasts] == 0)]
         listed = labels[lasts].astype(np.int32)
-        return ParameterLines(listed[kept], columns[0, kept], columns[1, kept], listed), np.sort(order[ignored])
+        found = ParameterLines(listed[kept], columns[0, kept], columns[1, kept], listed, self.origins, rows[kept])
+        return found, np.sort(order[ignored])

@@ -24,6 +24,8 @@ from .layout import Layout
 from .loopsums import LoopRequest, LoopSums
 from .passes import Reading, Store, Structure, modified
 from .savedsums import SavedSums, read_matrix, read_sums
+from .savedtrials import SavedFile, add_products, noise_of
+from .trials import Trial, TrialSums
 
 
 def without_equations(files: list[InputFile]) -> list[InputFile]:
@@ -91,16 +93,18 @@ class WithEquations:
         assert isinstance(file.source, Path)
         return ArrayReader(file.source, file.name, index + 1)
 
-    def _read_again(self, index: int) -> tuple[SavedSums, Panels]:
+    def _read_again(self, index: int) -> tuple[SavedSums, Panels, Floats]:
+        """With the diagonal of the matrix."""
         with self._open(index) as reader:
             if (sums := read_sums(reader)).checksum != self.saved[index].checksum:
                 raise modified(self.files[index], index)
-            return sums, Panels(read_matrix(reader, sums.pattern))
+            matrix = read_matrix(reader, sums.pattern)
+            return sums, Panels(matrix), matrix.diagonal()
 
     def shifts(self, parameters: Parameters, chosen: Iterable[int]) -> Iterator[tuple[int, Counts, Floats, Floats]]:
         """For each chosen file: the places of its labels, the shift d from its values, and its weighted C d."""
         for index in chosen:
-            sums, matrix = self._read_again(index)
+            sums, matrix, _ = self._read_again(index)
             places = np.searchsorted(parameters.labels, sums.labels)
             shift = parameters.values[places] - sums.columns["values"]
             yield index, places, shift, self.files[index].weight * matrix.times(shift, self.threads)
@@ -196,6 +200,27 @@ class WithEquations:
             add_matrix(matrix, self.matrix, self._indices(layout, self.counts.labels), 1.0)
         elif matrix is not None:  # under other weights, only the matrix is asked for
             for index in self.files:
-                saved, part = self._read_again(index)
+                saved, part, _ = self._read_again(index)
                 add_matrix(matrix, part, self._indices(layout, saved.labels), request.weights[index])
         return sums
+
+    def trial(self, layout: Layout, trial: Trial, progress: Progress) -> TrialSums:
+        found, own = self.records.trial(layout, trial, progress), np.searchsorted(layout.labels, self.counts.labels)
+        columns = np.zeros((len(trial.values), 0)) if trial.directions is None else trial.directions
+        images, gradient = np.zeros(columns.shape), np.zeros(len(columns))
+        images[own] = self.matrix.times(columns[own], self.threads)
+        gradient[own] = self._moved(self.matrix, self.gradient, trial.values[own] - self.point)[0]
+        for index in self.files:
+            if trial.kept or index in trial.splits[:, 0]:
+                sums, matrix, diagonal = self._read_again(index)
+                file = SavedFile(trial, index, sums, matrix, np.searchsorted(layout.labels, sums.labels), self.threads)
+                file.add_splits(columns, images, gradient)
+                if trial.kept:
+                    file.survey(diagonal, found)
+        heaviest = max(file.weight * self.saved[index].totals["mean_weight"] for index, file in self.files.items())
+        if trial.directions is None:
+            found.images[:, 0] += gradient
+            found.images[own, 1:] += heaviest**0.5 * noise_of(self.matrix, self.squares, trial.seed, self.threads)
+        else:
+            add_products(found, columns, images, gradient, heaviest)
+        return found

@@ -23,6 +23,25 @@ cdef inline int weights_of(int local_iteration) noexcept nogil:
     return LEAST_SQUARES if local_iteration <= 1 else HUBER if local_iteration < FIRST_CAUCHY else CAUCHY
 
 
+cdef inline bint next_lanes(Fits* fits, const InstructionSet* kernels) noexcept nogil:
+    """Go on to the next records of the pack, if it has any. Begin with `first` and `count` at 0."""
+    fits.first += fits.count
+    cdef int left = fits.pack.lanes - fits.first
+    fits.kernels = kernels.narrow
+    if left > fits.kernels.width and fits.pack.envelope <= WIDE_ENVELOPE:
+        fits.kernels = kernels.wide
+    fits.count = min(fits.kernels.width, left)
+    return left > 0
+
+
+cdef inline void include_sizes(ChunkHead* largest, const ChunkHead* chunk) noexcept nogil:
+    largest.ids = max(largest.ids, chunk.ids)
+    largest.max_equations = max(largest.max_equations, chunk.max_equations)
+    largest.max_derivatives = max(largest.max_derivatives, chunk.max_derivatives)
+    largest.max_envelope = max(largest.max_envelope, chunk.max_envelope)
+    largest.max_locals = max(largest.max_locals, chunk.max_locals)
+
+
 cdef inline int64_t record_of(const Fits* fits, int lane) noexcept nogil:
     """Its global number, from 0."""
     return fits.first_record + fits.pack.records[fits.first + lane]

@@ -46,7 +46,7 @@ from .chunk cimport (
 from .chunksums cimport ChunkSums, Sums, add_record
 from .cuts cimport Fate, Limits, Verdict, has_chi2, judge
 from .details cimport Details
-from .lanes cimport WIDE_ENVELOPE, Fits, LaneArrays, lane_kernels, weights_of
+from .lanes cimport Fits, LaneArrays, include_sizes, lane_kernels, next_lanes, weights_of
 from .layout cimport Layout
 from .leverage cimport Leverage
 from .mupdat cimport MatrixUpdate
@@ -196,11 +196,7 @@ cdef class DataLoop(WorkArrays):
         cdef LaneArrays arrays
         cdef Py_ssize_t i
         for i in range(count):
-            largest.ids = max(largest.ids, tasks[i].chunk.ids)
-            largest.max_equations = max(largest.max_equations, tasks[i].chunk.max_equations)
-            largest.max_derivatives = max(largest.max_derivatives, tasks[i].chunk.max_derivatives)
-            largest.max_envelope = max(largest.max_envelope, tasks[i].chunk.max_envelope)
-            largest.max_locals = max(largest.max_locals, tasks[i].chunk.max_locals)
+            include_sizes(&largest, tasks[i].chunk)
         if self.leverage is not None:
             self.leverage.make_room(&largest)
         for i, arrays in enumerate(self.lane_arrays):
@@ -256,17 +252,12 @@ cdef class DataLoop(WorkArrays):
                 self.leverage.open_chunk(slot, task.chunk.ids, task.indices)
         for index in range(task.next_pack, min(task.chunk.packs, self.most_packs)):
             open_pack(task.chunk, index, &pack)
-            fits.first = 0
-            while fits.first < pack.lanes:
-                fits.kernels = self.kernels.narrow
-                if pack.lanes - fits.first > fits.kernels.width and pack.envelope <= WIDE_ENVELOPE:
-                    fits.kernels = self.kernels.wide
-                fits.count = min(fits.kernels.width, pack.lanes - fits.first)
+            fits.first = fits.count = 0
+            while next_lanes(&fits, &self.kernels):
                 if self.leverage is None or self.leverage.may_matter(&fits, slot, task.weight):
                     self.fit_locally(&fits, slot, &sums)
                     if not self.observe_only:
                         self.add_accepted(&fits, slot, task, self.select(&fits, slot, &sums, task.weight))
-                fits.first += fits.count
             if self.update is not None and self.update.is_full(slot):
                 task.next_pack = index + 1
                 return False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,12 @@ from .loopsums import LoopRequest, LoopSums
 from .reading import FileReport, FirstPass, ReadOptions, decode_frame, file_stamp
 from .scans import Couplings, FirstLabels, RecordScan, Recount, count_measurements
 from .spill import Chunk, ChunkStorage
+
+if TYPE_CHECKING:
+    from .trialloop import TrialLoop
+    from .trials import Trial, TrialSums
+
+Loop = TypeVar("Loop", DataLoop, "TrialLoop")
 
 BATCH_BYTES = 48 << 20  # per thread: long enough to balance the threads, short enough to answer Ctrl-C
 BATCH_CHUNKS = 1024
@@ -70,6 +76,7 @@ class Store(Protocol):
     ) -> Structure: ...
     def sample(self, layout: Layout, request: LoopRequest) -> LoopSums: ...
     def loop(self, layout: Layout, request: LoopRequest, matrix: Matrix | None, progress: Progress) -> LoopSums: ...
+    def trial(self, layout: Layout, trial: Trial, progress: Progress) -> TrialSums: ...
 
 
 class LocalStore:
@@ -139,21 +146,26 @@ class LocalStore:
 
     def sample(self, layout: Layout, request: LoopRequest) -> LoopSums:
         """A loop over the first chunk only."""
-        return self._loop(DataLoop(layout, request, 1), self.chunks[:1], silent)
+        return self._run(DataLoop(layout, request, 1), self.chunks[:1], silent).sums()
 
     def loop(
         self, layout: Layout, request: LoopRequest, matrix: Matrix | None = None, progress: Progress = silent,
         details: Details | None = None,
     ) -> LoopSums:  # fmt: skip
         """One data loop; with `matrix`, the accepted records are added to it."""
-        return self._loop(DataLoop(layout, request, self.threads, matrix, details), self.chunks, progress)
+        return self._run(DataLoop(layout, request, self.threads, matrix, details), self.chunks, progress).sums()
 
-    def _loop(self, loop: DataLoop, chunks: list[Chunk], progress: Progress) -> LoopSums:
+    def trial(self, layout: Layout, trial: Trial, progress: Progress = silent) -> TrialSums:
+        from .trialloop import TrialLoop
+
+        return self._run(TrialLoop(layout, trial, self.threads), self.chunks, progress).sums()
+
+    def _run(self, loop: Loop, chunks: list[Chunk], progress: Progress) -> Loop:
         def visit(batch: list[Chunk], data: list[Bytes]) -> None:
             loop.run(data, np.array([chunk.file for chunk in batch]), np.array([chunk.first for chunk in batch]))
 
         self._visit(chunks, visit, progress)
-        return loop.sums()
+        return loop
 
     def _scan(self, scan: RecordScan, progress: Progress = silent) -> None:
         self._visit(self.chunks, lambda _, data: scan.run(data), progress)

@@ -28,6 +28,7 @@ from ..layout import Layout
 from ..loopsums import LoopRequest, LoopSums
 from ..passes import Reading, Structure
 from ..reading import ReadOptions
+from ..trials import Trial, TrialSums
 
 try:
     from distributed import Client
@@ -104,6 +105,11 @@ class DistributedStore:
         sums: LoopSums = reduce(
             LoopSums.add, self._pass(remote.loop, arguments, None if matrix is None else matrix.data)
         )
+        progress(self.records, self.records)
+        return sums
+
+    def trial(self, layout: Layout, trial: Trial, progress: Progress) -> TrialSums:
+        sums: TrialSums = reduce(TrialSums.add, self._pass(remote.trial, (self.pool.constant(layout), trial)))
         progress(self.records, self.records)
         return sums
 

@@ -15,6 +15,7 @@ from ...mpdef import Counts, Flags, Floats, Indices
 from ..layout import Layout
 from ..loopsums import LoopRequest, LoopSums
 from ..passes import LocalStore, Structure
+from ..trials import Trial, TrialSums
 
 
 @dataclass
@@ -59,3 +60,7 @@ def loop(
         bulk.matrix = SparseMatrix(shape) if isinstance(shape, BlockPattern) else DenseMatrix(shape)
         bulk.data = bulk.matrix.data
     return reduce(LoopSums.add, (store.loop(layout, request, bulk.matrix) for store in stores))
+
+
+def trial(stores: list[LocalStore], _: Bulk, layout: Layout, asked: Trial) -> TrialSums:
+    return reduce(TrialSums.add, (store.trial(layout, asked) for store in stores))

@@ -1,0 +1,104 @@
+"""Rough pulls of all assumptions, from samples: noise in the place of the residuals goes through the same fit.
+
+What is left of it in each score shows the variance of that score, however much of it the fit takes up. A file's score is
+compared with its variance before the fit, less the share that it has in its label.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...algebra.noise import gaussian
+from ...algebra.sizes import SIDES
+from ...mpdef import Floats
+from ...solvers.protocol import WholeSolver
+from ...store.trials import Together, TrialSums, scatter_of, together
+from ..defects import NEARLY_FREE
+from ..diagnoses import HUBER_EXPECTATION
+from ..distance import slope_of
+from .assumptions import SOFT, Assumption, Assumptions, Point
+from .yielding import responses
+
+UNGAINED = 1e-3  # of a sample's chi2, in the latest steps of its solve
+
+Group = tuple[str, int]  # a kind, and for files which one
+
+
+@dataclass
+class Screening:
+    worst: list[Assumption]
+    tested: dict[str, int]  # by kind
+    together: dict[Group, Together]
+    scatter: float  # see `scatter_of`
+    step: Floats  # to the minimum, over all labels
+
+
+def group_of(which: Assumption) -> Group:
+    return which.kind, which.row * (which.kind == "file")
+
+
+def screen(assumed: Assumptions, solver: WholeSolver, point: Point, of_matrix: Point, blocks: int) -> Screening:
+    """With SIDES of the worst of each kind for each of the `blocks`, and about as many samples."""
+    loops, count, size = assumed.loops, SIDES * blocks, len(point.values)
+    first = assumed.survey(point, 0, count)
+    scatter = scatter_of(first.variances, slope_of(point.cuts.local_iterations))
+    if any(file.equations for file in loops.settings.files):  # they have no records to show it
+        ratio = loops.last.fvalue / max(loops.last.sumndf, 1) / HUBER_EXPECTATION
+        scatter = max(scatter, ratio)
+    seeds = range(1, min(blocks, -(-max(map(len, assumed.rows.values())) // SIDES)))
+    noise = [each.images[:size, 1:] for each in (first, *(assumed.survey(point, seed, 0) for seed in seeds))]
+    forces = np.column_stack([first.images[:size, 0], scatter**0.5 * np.hstack(noise)])
+    residuals = gaussian((len(assumed.weights), forces.shape[1]), 200) / np.sqrt(assumed.weights)[:, None]
+    residuals[:, 0] = assumed.residuals(point)
+
+    soft = assumed.soft.transposed_times(assumed.weights[:, None] * residuals)
+    steps = responses(
+        solver, loops.priors.damping, (forces + soft)[assumed.variable],
+        lambda _, gained, latest: latest <= UNGAINED * np.maximum(gained, 1e-3),
+    )  # fmt: skip
+    moves = assumed.spread(steps)
+    before = assumed.scores(forces, residuals)
+    after = assumed.scores(forces - assumed.products(of_matrix, moves, []).forces, residuals)
+    for kind in SOFT:
+        rows = assumed.rows[kind]
+        after[kind] += assumed.weights[rows, None] * assumed.soft.take(rows).times(moves)
+
+    found = Screening([], {}, {}, scatter, moves[:, :1])
+    for kind, rows in assumed.rows.items():
+        unfitted, variances = (np.mean(each[kind][:, 1:] ** 2, axis=1) for each in (before, after))
+        known = known_variances(assumed, kind, scatter * first.variances[:size, 1], unfitted)
+        # Where the fit takes up little, the samples are off by the same factor before and after it
+        variances *= np.nan_to_num((known / unfitted) ** np.minimum(variances / unfitted, 1), nan=1.0)
+        is_held = variances > NEARLY_FREE * (assumed.raw[rows] if kind == "fixed" else unfitted * (kind not in SOFT))
+        ranks = np.where(is_held, after[kind][:, 0] ** 2 / variances, 0.0)
+        found.worst += [assumed.at_row(kind, row) for row in rows[np.argsort(-ranks, kind="stable")[:count]].tolist()]
+        found.tested[kind] = len(rows)
+        if joint := together(after[kind][is_held]):
+            found.together[kind, 0] = joint
+    if len(first.files) > 1:
+        screen_files(first, count, found)
+    return found
+
+
+def known_variances(assumed: Assumptions, kind: str, of_records: Floats, sampled: Floats) -> Floats:
+    """Of the scores before the fit: the `sampled` ones, unless better are at hand."""
+    rows = assumed.rows[kind]
+    if kind != "fixed":
+        return assumed.weights[rows] if kind in SOFT else sampled
+    is_linked = np.bincount(np.append(assumed.hard.columns, assumed.soft.columns), minlength=len(of_records)) > 0
+    return np.where(is_linked[rows], sampled, of_records[rows])
+
+
+def screen_files(survey: TrialSums, count: int, found: Screening) -> None:
+    files = np.concatenate([np.full(len(each.places), each.file) for each in survey.files])
+    places, scores, variances = (
+        np.concatenate([getattr(each, name) for each in survey.files]) for name in ("places", "scores", "variances")
+    )
+    of_others = 1 - variances / survey.variances[places, 1]
+    shared = np.flatnonzero(of_others > 1e-12)
+    worst = shared[np.argsort(-(scores**2 / variances / of_others)[shared], kind="stable")[:count]]
+    found.worst += [Assumption("file", int(files[k]), int(places[k])) for k in worst]
+    found.tested["file"] = sum(each.labels for each in survey.files)
+    found.together |= {("file", each.file): each.together for each in survey.files if each.together}

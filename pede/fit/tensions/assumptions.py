@@ -9,7 +9,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,15 @@ class Assumptions:
             "prior": len(self.measurements) + np.arange(len(held)),
             "fixed": np.flatnonzero(~self.variable & (loops.entries > 0)),
         }
+
+    @cached_property
+    def scales(self) -> dict[str, Floats]:
+        """By kind and row: the violation that is as if each label had moved its hits by one σ. For files, by label."""
+        by_label = np.sqrt(np.maximum(self.loops.entries, 1) / self.raw)
+        hard, soft = (rows.scaled(by_column=by_label).lengths() for rows in (self.hard, self.soft))
+        return {"constraint": hard, "fixed": by_label, "file": by_label} | dict.fromkeys(
+            SOFT, np.hypot(soft, self.weights**-0.5)
+        )
 
     def at_row(self, kind: str, row: int) -> Assumption:
         """Its main label is the variable one that gives way most easily."""

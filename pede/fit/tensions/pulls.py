@@ -1,8 +1,8 @@
 """The exact pulls of a few assumptions, and how they depend on each other.
 
 E is summed from w* itself, and not as the small difference wᵀC w − (C w)ᵀV C w. So an inexact w* can only lower a pull.
-C w is taken with the records and weights of the solver's matrix, which on the Fortran's path are those of the first loop.
-Then w* is still good where the fit takes up nearly all of w.
+C w is taken with the records and weights of the solver's matrix, which on the Fortran's path are those of the first
+loop. Then w* is still good where the fit takes up nearly all of w.
 """
 
 from __future__ import annotations
@@ -40,9 +40,7 @@ class Pulls:
         return np.where(self.gram.diagonal() > 0, self.gram.diagonal(), np.inf)
 
 
-def relaxed(
-    assumed: Assumptions, solver: WholeSolver, of_matrix: Point, chosen: list[Assumption], step: Floats
-) -> Floats:
+def relaxed(assumed: Assumptions, solver: WholeSolver, of_matrix: Point, chosen: list[Assumption]) -> Floats:
     """w* of each."""
     moves, variable = assumed.openings(chosen), assumed.variable
     opened = assumed.products(of_matrix, moves, chosen)
@@ -78,8 +76,8 @@ def exact_pulls(
         2 * moments[Moment.SCORE_ENERGY] - step * moments[Moment.ENERGY_SQUARED]
     )
     stated = np.maximum(rough.scatter * moments[Moment.WEIGHTED_ENERGY], moments[Moment.WEIGHTED_CURVATURE])
+    scatters = np.where(is_held, (np.maximum(seen, stated) + soft) / energies, 1.0)
     return Pulls(
         chosen, moves - rough.step * along, scores * is_held, gram * is_held * is_held[:, None],
-        np.where(slopes < LEAST_SLOPE, 1.0, slopes), np.where(is_held, (np.maximum(seen, stated) + soft) / energies, 1.0),
-        rough.step[:, 0] * found.scores[-1] / length,
+        np.where(slopes < LEAST_SLOPE, 1.0, slopes), scatters, rough.step[:, 0] * found.scores[-1] / length,
     )  # fmt: skip

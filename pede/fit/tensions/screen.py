@@ -1,7 +1,7 @@
 """Rough pulls of all assumptions, from samples: noise in the place of the residuals goes through the same fit.
 
-What is left of it in each score shows the variance of that score, however much of it the fit takes up. A file's score is
-compared with its variance before the fit, less the share that it has in its label.
+What is left of it in each score shows the variance of that score, however much of it the fit takes up. A file's score
+is compared with its variance before the fit, less the share that it has in its label.
 """
 
 from __future__ import annotations
@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...algebra.noise import gaussian
+from ...algebra.nullspace import FREE
 from ...algebra.sizes import SIDES
 from ...mpdef import Floats
 from ...solvers.protocol import WholeSolver
 from ...store.trials import Together, TrialSums, scatter_of, together
-from ..defects import NEARLY_FREE
 from ..diagnoses import HUBER_EXPECTATION
 from ..distance import slope_of
 from .assumptions import SOFT, Assumption, Assumptions, Point
@@ -27,8 +27,20 @@ Group = tuple[str, int]  # a kind, and for files which one
 
 
 @dataclass
+class Rough:
+    """Of all assumptions of one kind, but for files. One that only holds a free direction has an infinite variance."""
+
+    scores: Floats
+    variances: Floats
+
+    def ranks(self, scores: Floats) -> Floats:
+        return np.nan_to_num(scores**2 / self.variances)
+
+
+@dataclass
 class Screening:
-    worst: list[Assumption]
+    kinds: dict[str, Rough]
+    files: list[Assumption]  # the worst
     tested: dict[str, int]  # by kind
     together: dict[Group, Together]
     scatter: float  # see `scatter_of`
@@ -39,14 +51,15 @@ def group_of(which: Assumption) -> Group:
     return which.kind, which.row * (which.kind == "file")
 
 
-def screen(assumed: Assumptions, solver: WholeSolver, point: Point, of_matrix: Point, blocks: int) -> Screening:
-    """With SIDES of the worst of each kind for each of the `blocks`, and about as many samples."""
-    loops, count, size = assumed.loops, SIDES * blocks, len(point.values)
+def screen(
+    assumed: Assumptions, solver: WholeSolver, point: Point, of_matrix: Point, blocks: int, count: int
+) -> Screening:
+    """With SIDES − 1 samples for each of the `blocks`. Of the files, the `count` worst labels are kept."""
+    loops, size = assumed.loops, len(point.values)
     first = assumed.survey(point, 0, count)
     scatter = scatter_of(first.variances, slope_of(point.cuts.local_iterations))
     if any(file.equations for file in loops.settings.files):  # they have no records to show it
-        ratio = loops.last.fvalue / max(loops.last.sumndf, 1) / HUBER_EXPECTATION
-        scatter = max(scatter, ratio)
+        scatter = max(scatter, loops.last.fvalue / max(loops.last.sumndf, 1) / HUBER_EXPECTATION)
     seeds = range(1, min(blocks, -(-max(map(len, assumed.rows.values())) // SIDES)))
     noise = [each.images[:size, 1:] for each in (first, *(assumed.survey(point, seed, 0) for seed in seeds))]
     forces = np.column_stack([first.images[:size, 0], scatter**0.5 * np.hstack(noise)])
@@ -65,15 +78,14 @@ def screen(assumed: Assumptions, solver: WholeSolver, point: Point, of_matrix: P
         rows = assumed.rows[kind]
         after[kind] += assumed.weights[rows, None] * assumed.soft.take(rows).times(moves)
 
-    found = Screening([], {}, {}, scatter, moves[:, :1])
+    found = Screening({}, [], {}, {}, scatter, moves[:, :1])
     for kind, rows in assumed.rows.items():
         unfitted, variances = (np.mean(each[kind][:, 1:] ** 2, axis=1) for each in (before, after))
         known = known_variances(assumed, kind, scatter * first.variances[:size, 1], unfitted)
         # Where the fit takes up little, the samples are off by the same factor before and after it
         variances *= np.nan_to_num((known / unfitted) ** np.minimum(variances / unfitted, 1), nan=1.0)
-        is_held = variances > NEARLY_FREE * (assumed.raw[rows] if kind == "fixed" else unfitted * (kind not in SOFT))
-        ranks = np.where(is_held, after[kind][:, 0] ** 2 / variances, 0.0)
-        found.worst += [assumed.at_row(kind, row) for row in rows[np.argsort(-ranks, kind="stable")[:count]].tolist()]
+        is_held = variances > FREE * (assumed.raw[rows] if kind == "fixed" else unfitted * (kind not in SOFT))
+        found.kinds[kind] = Rough(after[kind][:, 0].copy(), np.where(is_held, variances, np.inf))
         found.tested[kind] = len(rows)
         if joint := together(after[kind][is_held]):
             found.together[kind, 0] = joint
@@ -99,6 +111,6 @@ def screen_files(survey: TrialSums, count: int, found: Screening) -> None:
     of_others = 1 - variances / survey.variances[places, 1]
     shared = np.flatnonzero(of_others > 1e-12)
     worst = shared[np.argsort(-(scores**2 / variances / of_others)[shared], kind="stable")[:count]]
-    found.worst += [Assumption("file", int(files[k]), int(places[k])) for k in worst]
+    found.files = [Assumption("file", int(files[k]), int(places[k])) for k in worst]
     found.tested["file"] = sum(each.labels for each in survey.files)
     found.together |= {("file", each.file): each.together for each in survey.files if each.together}

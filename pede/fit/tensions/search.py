@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ...algebra.sizes import SIDES
 from ...findings import Tension
 from ...mpdef import Floats
 from ...solvers.protocol import WholeSolver
@@ -13,7 +14,7 @@ from ...store.loopsums import Cuts
 from ..constraints import ConstraintTable
 from ..loopn import DataLoops
 from .assumptions import Assumption, Assumptions, Point
-from .causes import MOST_CAUSES, Cause, described, gain_of, select, worst_together
+from .causes import MOST_CAUSES, Cause, Suspects, is_rare, worst_together
 from .pulls import Pulls, exact_pulls, relaxed
 from .screen import Screening, group_of, screen
 from .texts import Texts
@@ -22,6 +23,8 @@ MOST_ROUNDS = 5  # least squares takes two if there is a cause, and down-weighti
 SETTLED = 2.0  # σ by which the causes may still move
 EFFORT = 10**7  # entries times blocks: about a second. A small job affords more samples, and more exact pulls.
 MOST_BLOCKS = 8
+CLOSER_LOOK = 4  # blocks of samples in the second round
+RIVALLING = 0.1  # of the largest squared pull, from which an assumption may be a part of the same cause
 
 
 class Search:
@@ -34,68 +37,95 @@ class Search:
         values = self.point.values if memory.matrix_values is None else memory.matrix_values
         self.of_matrix = Point(values, memory.matrix_cuts or self.point.cuts)
         self.blocks = int(np.clip(EFFORT // max(loops.entries.sum(), 1), 1, MOST_BLOCKS))
-        self.moves: dict[Assumption, Floats] = {}  # w* of the causes
-        self.pulls: dict[Assumption, float] = {}
-        self.texts = Texts(self.assumed)
+        self.count = SIDES * self.blocks  # of each kind that a round solves for
+        self.moves: dict[Assumption, Floats] = {}  # w* of all that have been solved for
 
     def run(self) -> None:
-        for turn in range(MOST_ROUNDS):
-            rough = screen(self.assumed, self.solver, self.point, self.of_matrix, self.blocks)
-            if not rough.worst:
-                return
-            pulls = self._exact(rough)
+        first = rough = self._screen(self.blocks)
+        if not (chosen := self._worst(first)):
+            return
+        for turn in range(1, MOST_ROUNDS + 1):
+            pulls = self._exact(rough, chosen)
             amounts = np.array([self.point.dropped.get(which, 0.0) for which in pulls.assumptions])
             scores = pulls.scores + pulls.gram @ (pulls.slopes * amounts)  # with nothing dropped
-            chosen = select(pulls, scores, rough.tested)
-            self._keep_pulls(pulls, scores, chosen if turn else list(range(len(scores))))
-            if len(chosen) > MOST_CAUSES:
-                self._report_many(pulls, scores, rough)
+            suspects = Suspects(pulls, scores, rough.tested, self._scales(pulls.assumptions))
+            causes = suspects.described(suspects.choose())
+            is_settled = self._drop(causes, pulls) and not (turn == 1 and self._is_crowded(first))
+            if is_settled or len(causes) > MOST_CAUSES or turn == MOST_ROUNDS:
                 break
-            causes = described(pulls, scores, chosen)
-            if (is_settled := self._drop(causes, pulls)) or turn == MOST_ROUNDS - 1:
-                self._report(causes, rough, is_settled)
-                break
-        labels, index_of = self.loops.state.parameters.labels, self.assumed.index_of
-        tensions = [Tension(each.kind, index_of(each), int(labels[each.place]), x) for each, x in self.pulls.items()]
-        self.loops.state.tensions = sorted(tensions, key=lambda each: -float(np.float32(abs(each.pull))))
+            rough = self._screen(max(self.blocks, CLOSER_LOOK * (turn == 1)))
+            chosen = self._worst(rough) + (self._rivals(first, rough) if turn == 1 else [])
+        texts = Texts(self.assumed, self._keep_pulls(pulls, scores))
+        if len(causes) > MOST_CAUSES:  # one finding, for the group that explains most by itself
+            groups = dict.fromkeys(map(group_of, pulls.assumptions))
+            texts.report_many(suspects.described(max(map(suspects.choose, groups), key=suspects.gain)))
+        else:
+            self._report(texts, causes, rough, is_settled)
 
-    def _exact(self, rough: Screening) -> Pulls:
-        new = [which for which in rough.worst if which not in self.moves]
-        moves = relaxed(self.assumed, self.solver, self.of_matrix, new, rough.step)
-        moves = np.column_stack([*self.moves.values(), moves])
-        return exact_pulls(self.assumed, self.solver, self.point, [*self.moves, *new], moves, rough)
+    def _screen(self, blocks: int) -> Screening:
+        return screen(self.assumed, self.solver, self.point, self.of_matrix, blocks, self.count)
 
-    def _keep_pulls(self, pulls: Pulls, scores: Floats, places: list[int]) -> None:
-        """In the units of the chi2 of a result, which is divided by the mean weight of the files."""
-        last = self.loops.last
-        sizes = scores / np.sqrt(pulls.energies * pulls.slopes * (last.sumndf / last.ndfsum if last.sumndf else 1.0))
-        for place in places:
-            self.pulls.setdefault(pulls.assumptions[place], float(np.nan_to_num(sizes[place])) + 0.0)
+    def _scales(self, chosen: list[Assumption]) -> Floats:
+        scales = self.assumed.scales
+        return np.array([scales[kind][place if kind == "file" else row] for kind, row, place in chosen])
+
+    def _largest(self, kind: str, sizes: Floats, least: float = -math.inf) -> list[Assumption]:
+        order = np.argsort(-sizes, kind="stable")[: self.count]
+        return [self.assumed.at_row(kind, row) for row in self.assumed.rows[kind][order[sizes[order] > least]].tolist()]
+
+    def _worst(self, rough: Screening) -> list[Assumption]:
+        lists = (self._largest(kind, each.ranks(each.scores)) for kind, each in rough.kinds.items())
+        return [which for each in (*lists, rough.files) for which in each]
+
+    def _is_crowded(self, rough: Screening) -> bool:
+        """Whether one that was not solved for may still be a cause. A few samples can put many in front of it."""
+        others = (np.sort(each.ranks(each.scores))[: -self.count] for each in rough.kinds.values())
+        return any(len(ranks) and is_rare(math.sqrt(ranks[-1]), len(ranks)) for ranks in others)
+
+    def _rivals(self, first: Screening, closer: Screening) -> list[Assumption]:
+        """The worst with nothing dropped, by the better variances; and among their like, the least violated."""
+        ranks = {kind: each.ranks(first.kinds[kind].scores) for kind, each in closer.kinds.items()}
+        least, found = RIVALLING * max(each.max(initial=0) for each in ranks.values()), []
+        for kind in ranks:
+            tugs = np.abs(first.kinds[kind].scores) * self.assumed.scales[kind][self.assumed.rows[kind]]
+            found += self._largest(kind, ranks[kind], least) + self._largest(kind, tugs * (ranks[kind] > least), 0.0)
+        return found
+
+    def _exact(self, rough: Screening, chosen: list[Assumption]) -> Pulls:
+        new = [which for which in dict.fromkeys(chosen) if which not in self.moves]
+        moves = np.column_stack([*self.moves.values(), relaxed(self.assumed, self.solver, self.of_matrix, new)])
+        pulls = exact_pulls(self.assumed, self.solver, self.point, [*self.moves, *new], moves, rough)
+        self.moves = dict(zip(pulls.assumptions, pulls.moves.T, strict=True))
+        return pulls
 
     def _drop(self, causes: list[Cause], pulls: Pulls) -> bool:
         """Move to where the fit would be without them. Tells if it was there already."""
         before, now = self.point.dropped, {cause.which: cause.amount for cause in causes}
         changes = np.array([now.get(which, 0.0) - before.get(which, 0.0) for which in pulls.assumptions])
         self.point = Point(self.point.values + pulls.step + pulls.moves @ changes, self.point.cuts, now)
-        self.moves = {which: pulls.moves[:, pulls.assumptions.index(which)] for which in now}
         scatter = max((pulls.scatters[pulls.assumptions.index(which)] for which in now), default=1.0)
-        return now.keys() == before.keys() and bool(changes @ pulls.gram @ changes <= SETTLED**2 * scatter)
+        return bool(changes @ pulls.gram @ changes <= SETTLED**2 * scatter)
 
-    def _report_many(self, pulls: Pulls, scores: Floats, rough: Screening) -> None:
-        """One finding, for the group that explains most by itself."""
-        groups = dict.fromkeys(map(group_of, pulls.assumptions))
-        choices = [select(pulls, scores, rough.tested, group) for group in groups]
-        chosen = max(choices, key=lambda each: gain_of(pulls, scores, each))
-        self._keep_pulls(pulls, scores, chosen)
-        self.texts.report(described(pulls, scores, chosen), self.pulls, are_many=True)
+    def _keep_pulls(self, pulls: Pulls, scores: Floats) -> dict[Assumption, float]:
+        """In the units of the chi2 of a result, which is divided by the mean weight of the files."""
+        last, labels = self.loops.last, self.loops.state.parameters.labels
+        sizes = scores / np.sqrt(pulls.energies * pulls.slopes * (last.sumndf / last.ndfsum if last.sumndf else 1.0))
+        sizes = np.nan_to_num(sizes) + 0.0
+        order = np.argsort(-np.abs(sizes).astype(np.float32), kind="stable")  # equal ones keep the order of the kinds
+        found = {pulls.assumptions[place]: float(sizes[place]) for place in order}
+        self.loops.state.tensions = [
+            Tension(which.kind, self.assumed.index_of(which), int(labels[which.place]), pull)
+            for which, pull in found.items()
+        ]
+        return found
 
-    def _report(self, causes: list[Cause], rough: Screening, is_settled: bool) -> None:
+    def _report(self, texts: Texts, causes: list[Cause], rough: Screening, is_settled: bool) -> None:
         """One finding for each group. What is weaker than a group that disagrees as a whole may follow from that."""
         whole = worst_together(rough) if is_settled else None
         excess = (rough.together[whole].ratio - 1) * rough.together[whole].freedom if whole else -math.inf
         for group in dict.fromkeys([*(group_of(cause.which) for cause in causes), *filter(None, [whole])]):
             own = [cause for cause in causes if group_of(cause.which) == group]
             if group == whole:
-                self.texts.report_whole(group, rough, own, self.pulls)
+                texts.report_whole(group, rough.together[group].ratio, own)
             elif sum(cause.pull**2 for cause in own) > excess:
-                self.texts.report(own, self.pulls)
+                texts.report(own)

@@ -11,15 +11,15 @@ from ...mpmod import Status
 from ...wording import counted, first_few, rough
 from .assumptions import Assumption, Assumptions
 from .causes import Cause
-from .screen import Group, Screening, group_of
+from .screen import Group, group_of
 
 NOUNS = {"constraint": "constraint", "measurement": "measurement", "prior": "prior", "fixed": "fixed value"}
 REMEDIES = {
-    "constraint": "Check value and factors. If they are as meant, the detector has moved that way: remove the block.",
-    "measurement": "Check value, sigma and labels, or remove the block.",
-    "prior": "Give the parameter a larger presigma, or none.",
-    "fixed": "Free the parameter, or correct its value.",
-    "file": "If the detector has moved, give that file labels of its own for this part, or leave the file out.",
+    "constraint": "Check the constraint's value and factors, or remove it: the detector may have moved that way.",
+    "measurement": "Check the measurement's value, sigma and labels, or remove it.",
+    "prior": "Enlarge the presigma of the prior.",
+    "fixed": "Free the fixed parameter, or correct its value.",
+    "file": "If the detector has moved, give that file a label of its own for this parameter, or leave the file out.",
 }
 COMMON_CAUSES = {
     "constraint": "They forbid a movement that is real, as hierarchy constraints do that are repeated for each period. "
@@ -40,36 +40,34 @@ def with_error(value: float, error: float) -> str:
 
 
 class Texts:
-    def __init__(self, assumed: Assumptions) -> None:
-        self.assumed, self.settings = assumed, assumed.loops.settings
-        self.parameters, self.warn = assumed.loops.state.parameters, assumed.loops.report.warn
+    """The causes of one finding are of one group."""
 
-    def report(self, causes: list[Cause], pulls: dict[Assumption, float], are_many: bool = False) -> None:
-        """The causes are of one group."""
-        kind, row = group_of(causes[0].which)
-        if are_many:
-            gain = rough(max(sum(cause.pull**2 for cause in causes), pulls[causes[0].which] ** 2))
-            head = f"Tension: many {self._members((kind, row))} disagree with the rest, by over {gain} in chi2."
-            parts = [head, self._worst([cause.which for cause in causes], pulls), self._remedy(causes, COMMON_CAUSES)]
-        else:
-            parts = ["Tension:", self._each(causes, pulls), self._remedy(causes, REMEDIES)]
-        rivals = [] if are_many else [rival for cause in causes for rival in cause.rivals]
-        self._warn(parts, [*(cause.which for cause in causes), *rivals])
+    def __init__(self, assumed: Assumptions, pulls: dict[Assumption, float]) -> None:
+        """`pulls` has the worst first."""
+        self.assumed, self.pulls, self.settings = assumed, pulls, assumed.loops.settings
+        self.parameters = assumed.loops.state.parameters
 
-    def report_whole(
-        self, group: Group, screened: Screening, causes: list[Cause], pulls: dict[Assumption, float]
-    ) -> None:
-        worst = [which for which in pulls if group_of(which) == group]
-        worst = sorted(worst, key=lambda which: -abs(pulls[which]))[:SHOWN]
+    def report(self, causes: list[Cause]) -> None:
+        named = [*(cause.which for cause in causes), *(rival for cause in causes for rival in cause.rivals)]
+        self._warn([f"Tension: {self._each(causes)}", self._remedy(named, REMEDIES)], named)
+
+    def report_many(self, causes: list[Cause]) -> None:
+        named = [which for which in self.pulls if any(cause.which == which for cause in causes)]
+        gain = rough(max(sum(cause.pull**2 for cause in causes), self.pulls[named[0]] ** 2))
+        head = f"Tension: many {self._members(group_of(named[0]))} disagree with the rest, by over {gain} in chi2."
+        self._warn([head, self._worst(named), self._remedy(named, COMMON_CAUSES)], named)
+
+    def report_whole(self, group: Group, ratio: float, causes: list[Cause]) -> None:
+        worst = [which for which in self.pulls if group_of(which) == group][:SHOWN]
         head = (
-            f"Tension: the {self._members(group)} disagree with the rest as a whole. Their pulls are "
-            f"{math.sqrt(screened.together[group].ratio):.1f} times as wide as chance explains."
+            f"Tension: the {self._members(group)} disagree with the rest as a whole. Their pulls are at least "
+            f"{math.sqrt(ratio):.1f} times as wide as chance explains."
         )
-        single = self._each(causes, pulls) if causes else self._worst(worst, pulls)
-        self._warn([head, single, COMMON_CAUSES[group[0]]], [*(cause.which for cause in causes), *worst])
+        parts = [head, self._each(causes) if causes else self._worst(worst), COMMON_CAUSES[group[0]]]
+        self._warn(parts, [*(cause.which for cause in causes), *worst])
 
     def _warn(self, parts: list[str], named: list[Assumption]) -> None:
-        self.warn("tension", " ".join(filter(None, parts)), dict.fromkeys(map(self._label, named)))
+        self.assumed.loops.report.warn("tension", " ".join(filter(None, parts)), dict.fromkeys(map(self._label, named)))
 
     def _label(self, which: Assumption) -> int:
         return int(self.parameters.labels[which.place])
@@ -77,32 +75,31 @@ class Texts:
     def _members(self, group: Group) -> str:
         return f"labels of {self.settings.files[group[1]].name}" if group[0] == "file" else f"{NOUNS[group[0]]}s"
 
-    def _worst(self, chosen: list[Assumption], pulls: dict[Assumption, float]) -> str:
-        chosen = sorted(chosen, key=lambda which: -abs(pulls[which]))[:SHOWN]
-        listed = "; ".join(f"{self._name(which)}, {abs(pulls[which]):.1f} sigma" for which in chosen)
+    def _worst(self, chosen: list[Assumption]) -> str:
+        listed = "; ".join(f"{self._name(which)}, {abs(self.pulls[which]):.1f} sigma" for which in chosen[:SHOWN])
         return f"Worst: {listed}." * bool(chosen)
 
-    def _each(self, causes: list[Cause], pulls: dict[Assumption, float]) -> str:
+    def _each(self, causes: list[Cause]) -> str:
         sentences = []
         for cause in causes:
-            name, size = self._name(cause.which), abs(pulls[cause.which] if len(causes) == 1 else cause.pull)
+            name, size = self._name(cause.which), abs(self.pulls[cause.which] if len(causes) == 1 else cause.pull)
             sentences.append(f"{name[0].upper()}{name[1:]} is off by {size:.1f} sigma: {self._asked(cause)}.")
             if cause.rivals:
                 rivals = first_few(map(self._name, cause.rivals), len(cause.rivals), SHOWN)
-                sentences.append(f"The data cannot tell this from {rivals}.")
+                sentences.append(f"The fault may as well lie in {rivals}: the data cannot tell.")
         return " ".join(sentences)
 
-    def _remedy(self, causes: list[Cause], remedies: dict[str, str]) -> str:
-        kind, places = causes[0].which.kind, [cause.which.place for cause in causes]
-        is_cut = kind == "fixed" and any(status in CUT for status in self.parameters.status[places])
-        return remedies[kind] + " What the entries cut holds is freed by more data, or by lower `entries`." * is_cut
+    def _remedy(self, named: list[Assumption], remedies: dict[str, str]) -> str:
+        is_cut = any(which.kind == "fixed" and self.parameters.status[which.place] in CUT for which in named)
+        parts = [remedies[kind] for kind in dict.fromkeys(which.kind for which in named)]
+        return " ".join(parts + ["What the entries cut holds is freed by more data, or by lower `entries`."] * is_cut)
 
     def _name(self, which: Assumption) -> str:
         label, place = self._label(which), self.settings.place_of(which.kind, self.assumed.index_of(which))
         if which.kind == "file":
             return f"label {label} in {place}"
         if place:
-            return f"the {which.kind} at {place} (label {label})"
+            return f"the {which.kind} on label {label} ({place})"
         return f"the {NOUNS[which.kind]} of label {label} ({self._origin(which)})"
 
     def _asked(self, cause: Cause) -> str:

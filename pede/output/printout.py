@@ -241,8 +241,8 @@ def weak_mode_table(modes: WeakModes) -> Iterator[str]:
 
 def finding_lines(found: Finding) -> list[str]:
     """The tag at its end tells the report what it is."""
-    tag = f" [{found.severity}:{found.kind}]" * (found.kind != "remark")
-    return paragraph("WARNING" if found._is_warning else "NOTE", found.text + tag)
+    tag = f"[{found.severity}:{found.kind}]" * (found.kind != "remark")
+    return paragraph("WARNING" if found._is_warning else "NOTE", found.text, tag)
 
 
 def tension_table(settings: Settings, state: State) -> Iterator[str]:

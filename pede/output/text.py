@@ -11,6 +11,7 @@ PHRASES = re.compile(
     r"(?<!^ ERROR: )Too many rejects|Millepede II(?=.* ending)|Peak dynamic memory|NREC(?= *=)|Sum\((W\*)?Chi\^2\)"
     r"|with correction for down|Iteration-end|= (total )?number of|Warning(?=Warning)|Data rejected in"
     r"|step no descending|Constraint equation discrepancies|insufficient constraint equations"
+    r"|Verdict:|(?<=\[)(note|check|bad):"
 )
 
 
@@ -24,14 +25,14 @@ def defused(line: str) -> str:
     return PHRASES.sub(lambda found: f"{found[0][0]}_{found[0][1:]}", printable(line))
 
 
-def paragraph(kind: str, text: str) -> list[str]:
-    """` KIND: text`, wrapped with a hanging indent and closed by an empty line."""
+def paragraph(kind: str, text: str, tag: str = "") -> list[str]:
+    """` KIND: text tag`, wrapped with a hanging indent and closed by an empty line. Only the tag is not defused."""
     lead = f" {kind}: "
     lines = textwrap.wrap(
-        printable(text), WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead),
+        f"{printable(text)} {tag}", WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead),
         break_long_words=False, break_on_hyphens=False,
     )  # fmt: skip
-    return [*map(defused, lines), ""]
+    return [*map(defused, lines[:-1]), *(defused(last.removesuffix(tag)) + tag for last in lines[-1:]), ""]
 
 
 def encoded(lines: list[str]) -> bytes:

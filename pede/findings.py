@@ -40,6 +40,7 @@ KINDS = {
     "saved_equations": CHECK,
     "unchecked": CHECK,
     "environment": CHECK,
+    "missing_output": CHECK,
     "other": CHECK,
     "untested": NOTE,
     "remark": NOTE,
@@ -79,19 +80,30 @@ def finding(kind: str, text: str, labels: Iterable[int] = (), severity: str = ""
     return Finding(kind, severity or usual, tuple(labels), text)
 
 
+def rank(found: Finding) -> int:
+    """0, 1 and 2 for a note, check and bad."""
+    return [*VERDICTS].index(found.severity)
+
+
 def verdict_of(findings: Iterable[Finding]) -> str:
-    return VERDICTS[max((each.severity for each in findings), key=[*VERDICTS].index, default=NOTE)]
+    return [*VERDICTS.values()][max(map(rank, findings), default=0)]
+
+
+def unexplained(code: int, findings: Iterable[Finding]) -> list[Finding]:
+    """What it takes for the verdict to be "check" at least with end code 1, and "bad" with any other but 0."""
+    least = finding("other", f"The end code is {code}.", severity=CHECK if code == Code.BAD_MEASUREMENTS else BAD)
+    return [least] if code and all(rank(each) < rank(least) for each in findings) else []
 
 
 # Versions 1.0 and 1.1 stored plain texts in logs, checkpoints and pickles. These are their words.
 EARLIER_WORDS = {
     "nearly_free": "The data hardly determine",
-    "singular": "The matrix is singular",
+    "singular": "The matrix is singular|A rank defect in",
     "indefinite": "The matrix is not positive definite|The fit stopped because its step",
-    "unconverged": r"method \S+ has not converged|The fit stopped short",
+    "unconverged": r"method \S+ has not converged|The fit stopped short|The fit has not converged",
     "off_minimum": "The values are not at the true minimum|One step does not reach|The objective rose",
     "one_step": r"Chi2/ndf = \S+ and the rejects are those of the start|The rank defect ends the fit",
-    "chi2": "Chi2/ndf =",
+    "chi2": r"Chi2/ndf =|The data have -?\d+ degrees",
     "rejects": r"Rejected \d",
     "failed_fits": "The local fit failed",
     "entries_cut": "The entries cut of|All derivatives are zero",
@@ -101,6 +113,7 @@ EARLIER_WORDS = {
     "unknown_labels": "No record has|There is no label to fix",
     "damaged_input": r"Skipped \d+ damaged|.* before it could be used",
 }
+EARLIER_UNCHECKED = "The whole matrix does not fit in memory, so the closing check"  # which was a note
 
 
 def from_earlier(warnings: Iterable[str], notes: Iterable[str] = (), code: int = 0) -> list[Finding]:
@@ -109,7 +122,6 @@ def from_earlier(warnings: Iterable[str], notes: Iterable[str] = (), code: int =
     def kind_of(text: str) -> str:
         return next((kind for kind, words in EARLIER_WORDS.items() if re.match(words, text)), "other")
 
-    found = [*(finding("remark", text) for text in notes), *(finding(kind_of(text), text) for text in warnings)]
-    if code >= Code.FEW_MEASUREMENTS and verdict_of(found) != BAD:
-        found.append(finding("other", f"The end code is {code}.", severity=BAD))
-    return found
+    found = [finding("unchecked" if text.startswith(EARLIER_UNCHECKED) else "remark", text) for text in notes]
+    found += [finding(kind_of(text), text) for text in warnings]
+    return found + unexplained(code, found)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..algebra.matrix import Matrix
 from ..events import Listener, Reporter
-from ..findings import finding
+from ..findings import finding, unexplained
 from ..mpdef import Code, PedeError
 from ..mpmod import IterationRow, Settings, State, Work
 from ..resources import blas_threads, memory_limit, usable_cpus
@@ -24,7 +24,7 @@ from ..store.loopsums import Cuts
 from ..store.passes import LocalStore, Store, record_budget
 from ..store.reading import ReadOptions
 from ..wording import counted
-from . import closing, diagnoses, histograms, loop1
+from . import closing, diagnoses, histograms, loop1, soundness
 from .auto import choose_method
 from .bestestimate import BestEstimate
 from .constraints import ConstraintTable
@@ -191,3 +191,7 @@ def end(loops: DataLoops) -> None:
     diagnoses.set_ratio(settings, state, loops.last)
     diagnoses.explain(settings, loops.memory, loops.report)
     state.solved, state.code = True, diagnoses.end_code(settings, state)
+    for found in soundness.of_fit(loops) if settings.method.storage != "none" else ():
+        loops.report.add(found)
+    for found in unexplained(state.code, state.findings):
+        loops.report.add(found)

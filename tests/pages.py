@@ -10,6 +10,8 @@ from pede import cli
 from pede.command import report
 from pede.mphistab import Plot
 from pede.output.hisfile import his_file
+from pede.report.advice import judge
+from pede.report.run import read_run
 
 from jobs import make_job
 
@@ -34,6 +36,7 @@ FORTRAN_LOG = """ ($Id: 0 $)
                            / (                 1200 -           6 )
                            /   1.6666666666666667
                            =   {ratio}
+      Peak dynamic memory allocation:    0.100171 GB
  Data rejected in last iteration:
                0  (rank deficit/NaN)            0  (Ndf=0)              0  (huge)   {rejects:12}  (large)
 """
@@ -75,9 +78,21 @@ def fortran(folder, code=0, ending="Ended", names=("a.bin",), res=("1 0.5 0.0 0.
     return folder
 
 
-def write_file_plots(folder, records, rejected, chi2):
+def as_earlier(folder):
+    """Make the log that of version 1.1, which has neither tags nor a verdict."""
+    log = folder / "millepede.log"
+    text = re.sub(r" NOTE: The assumptions[^\[]*", "", log.read_text())
+    log.write_text(re.sub(r"\s*\[\w+:\w+\]| Verdict: .*", "", text))
+    return folder
+
+
+def steps_of(folder):
+    return " ".join(each.text for each in judge(read_run(folder)).steps)
+
+
+def write_file_plots(folder, records, rejected, chi2, ndf=10):
     numbers = np.arange(1, len(records) + 1)
-    columns = (np.log10(records), rejected, chi2, np.full(len(records), 10))
+    columns = (np.log10(records), rejected, chi2, np.full(len(records), ndf))
     plots = [Plot(number, "by file", 1, np.column_stack([numbers, y])) for number, y in enumerate(columns, 6)]
     (folder / "millepede.his").write_bytes(his_file(plots))
 

@@ -1,53 +1,17 @@
-"""The quality of each input file, and which files stand out."""
+"""The section on the input files."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..mpdef import Counts, Flags, Floats
+from ..fit.filequality import Quality, typical
 from .charts import Chart, gallery, linear
 from .markup import Markup, number, paragraph, percent, table, whole
 from .run import Run
 
 LISTED = 15
-SIGNIFICANT = 5  # standard deviations; among 3000 sound files none should pass it
-
-
-@dataclass(frozen=True)
-class Quality:
-    """By file. A file without accepted records has NaN for chi2 and ndf."""
-
-    numbers: Counts
-    names: list[str]
-    records: Floats
-    rejected: Floats
-    chi2: Floats
-    ndf: Floats
-
-    @property
-    def suspect(self) -> Flags:
-        """Worse than the typical file, by more than chance and by enough to matter."""
-        rejected, chi2 = typical(self.rejected), typical(self.chi2)
-        with np.errstate(all="ignore"):
-            # The square root of a count has the standard deviation 1/2, also where counts are small
-            effective = self.records * (1 - self.records / np.nansum(self.records))  # the others scatter too
-            surplus = 2 * np.sqrt(effective) * (np.sqrt(self.rejected) - np.sqrt(rejected))
-            scatter = np.sqrt(2 / (self.ndf * effective * (1 - self.rejected)))
-        many_rejects = (surplus > SIGNIFICANT) & (self.rejected > max(2 * rejected, 0.01))
-        return np.asarray(many_rejects | (self.chi2 > chi2 * (1 + np.maximum(SIGNIFICANT * scatter, 0.25))))
-
-    @property
-    def worst_first(self) -> Counts:
-        return np.lexsort([-np.nan_to_num(self.chi2), -np.nan_to_num(self.rejected), ~self.suspect])
-
-
-def typical(values: Floats) -> float:
-    """The lower median, so that of two files the better one is the standard."""
-    known = np.sort(values[np.isfinite(values)])
-    return float(known[(len(known) - 1) // 2]) if len(known) else np.nan
 
 
 def file_quality(run: Run) -> Quality | None:
@@ -66,6 +30,8 @@ def files_section(run: Run) -> Iterator[Markup]:
     if quality is None:
         return
     suspect, count = quality.suspect, len(quality.numbers)
+    if run.log.has_verdict:  # the fit knows the limit on rejects, and which files are saved equations
+        suspect &= any(each.kind == "file_quality" for each in run.log.findings)
     yield paragraph(
         f"Of {count:,} files, {whole(suspect.sum()) if suspect.any() else 'none'} "
         f"{'stand' if suspect.sum() > 1 else 'stands'} out. The typical file has "

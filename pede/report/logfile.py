@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from ..findings import Finding, finding, from_earlier
 from ..mpmod import Distance
 from .reading import field, read_lines
 
 PARAGRAPH = re.compile(r"^ (WARNING|NOTE|ERROR): (.*(?:\n {2,}\S.*)*)", re.MULTILINE)
+TAG = re.compile(r"(.*?) ?\[(note|check|bad):(\w+)\]")
+VERDICT = re.compile(r"^ Verdict: (?:good|check|bad)\b", re.MULTILINE)
+TENSION_TABLE = re.compile(r"^ The largest tensions\n.*\n((?: +\S.*\n?)*)", re.MULTILINE)
+TENSION = re.compile(r"^ +([a-z]+) +(?:-|\d+) +(\d{1,10}) +(\S+) *(.*)$", re.MULTILINE)
 FILE_TABLE = re.compile(r"^(?: Text and data files:| +file +records +weight +name)\n((?: *\S.*\n?)*)", re.MULTILINE)
 BINARY = re.compile(r"^ *[\d*]+ +(\w+_binary|\d+ +\S+) +(.*)$", re.MULTILINE)  # the Fortran's row, or ours
 STEERING = re.compile(r"^(?: +\d+ \|| Listing of steering file:| Text file:| Command line:).*", re.MULTILINE)
@@ -41,11 +47,21 @@ class Loop(NamedTuple):
     rejects: float
 
 
+class TensionRow(NamedTuple):
+    kind: str
+    label: int
+    pull: float
+    place: str  # in the steering, or the name of the file
+
+
 @dataclass(frozen=True)
 class Log:
     """Numbers that the log lacks are NaN."""
 
-    messages: dict[str, list[str]]  # by kind: ERROR, WARNING, NOTE
+    findings: list[Finding]  # without their labels
+    has_verdict: bool  # then `findings` are all that the fit had
+    complete: bool  # it has the closing lines of a run that was not aborted
+    tensions: list[TensionRow]  # worst first
     binaries: list[str]
     sizes: dict[str, int]  # NREC, NVGB, ...
     loops: list[Loop]
@@ -69,9 +85,10 @@ class Log:
     local_iterations: int
     one_step_enforced: bool  # by a rank defect. Whether the steering says `subito`, the log does not tell.
 
-    def message(self, kind: str, pattern: str) -> re.Match[str] | None:
-        """The first of this kind that begins with the pattern."""
-        return next(filter(None, (re.match(pattern, text) for text in self.messages[kind])), None)
+    def remark(self, pattern: str) -> re.Match[str] | None:
+        """The first that begins with the pattern."""
+        remarks = (each.text for each in self.findings if each.kind == "remark")
+        return next(filter(None, (re.match(pattern, text) for text in remarks)), None)
 
     @property
     def no_step(self) -> bool:
@@ -80,31 +97,49 @@ class Log:
     @property
     def solver(self) -> str:
         """The method, and what `auto` chose."""
-        chosen = self.message("NOTE", r"method auto takes (\w+)")
+        chosen = self.remark(r"method auto takes (\w+)")
         return f"auto ({chosen[1]})" if chosen else self.method
 
     @property
     def error_estimate(self) -> tuple[int, float] | None:
         """The number of samples and the relative accuracy, if the errors are estimates."""
-        found = self.message("NOTE", r"The errors are estimates from (\d+) random samples, good to (\S+)%")
+        found = self.remark(r"The errors are estimates from (\d+) random samples, good to (\S+)%")
         return (int(found[1]), max(field(found[2]), 0.1) / 100) if found else None  # the log rounds to 0.1 %
 
     @property
-    def checked_without_matrix(self) -> bool:
-        return bool(self.message("NOTE", "The whole matrix does not fit in memory, so the closing check"))
+    def partly_checked(self) -> bool:
+        return any(each.kind == "unchecked" for each in self.findings)
 
 
 def read_log(path: Path) -> Log:
     return parse_log("\n".join(read_lines(path)))
 
 
+def read_findings(text: str) -> Iterator[Finding]:
+    for lead, paragraph in PARAGRAPH.findall(text):
+        words = " ".join(paragraph.split())
+        tag = TAG.fullmatch(words)
+        tagged = Finding(tag[3], tag[2], (), tag[1]) if tag else None
+        if lead == "ERROR":
+            yield finding("no_result", words)
+        elif tagged and tagged._is_warning == (lead == "WARNING"):
+            yield tagged
+        else:
+            yield from from_earlier([words]) if lead == "WARNING" else from_earlier([], [words])
+
+
 def parse_log(text: str) -> Log:
-    messages: dict[str, list[str]] = {"ERROR": [], "WARNING": [], "NOTE": []}
-    for kind, paragraph in PARAGRAPH.findall(text):
-        messages[kind].append(" ".join(paragraph.split()))
+    fortran = text.startswith(" ($Id")
+    verdict = None if fortran else VERDICT.search(text)
+    end = verdict.start() if verdict else len(text)
+    # A `postprocessing` command that fails after the verdict makes the result no worse
+    later = [each if each.kind == "no_result" else finding("remark", each.text) for each in read_findings(text[end:])]
+    findings = [*read_findings(text[:end]), *later]
+    text = PARAGRAPH.sub("", text)  # the user's words must not pass for lines of the program
     rows = [row for table in FILE_TABLE.findall(text) for row in BINARY.findall(table)]
     rows.sort(key=lambda row: row[0] != "Fortran_binary")  # these are numbered first, wherever they are listed
-    for pattern in (PARAGRAPH, FILE_TABLE, STEERING):  # the user's words must not pass for lines of the program
+    tensions = [row for table in TENSION_TABLE.findall(text) for row in TENSION.findall(table)]
+    for pattern in (FILE_TABLE, TENSION_TABLE, STEERING):
         text = pattern.sub("", text)
 
     def words(pattern: str) -> str:
@@ -120,10 +155,12 @@ def parse_log(text: str) -> Log:
     rank, constraints = numbers(r"matrix of constraints is +(\d+) +for +(\d+)", 2)
     rejects = re.search(REJECTS, text)
     distance = DISTANCE.search(text)
-    fortran = text.startswith(" ($Id")
     loops = [Loop(*(field(row[start:end]) for start, end in ROW_COLUMNS)) for row in ROW.findall(text)]
     return Log(
-        messages=messages,
+        findings=findings,
+        has_verdict=verdict is not None,
+        complete=bool(re.search(r"(?m)^ +Peak dynamic memory allocation", text)),
+        tensions=[TensionRow(kind, int(label), field(pull), place) for kind, label, pull, place in tensions],
         binaries=[name.rstrip() for _, name in rows],
         sizes={name: int(value) for name, value in SIZE.findall(text)},
         # From 1000 on, the number of a loop overflows its column

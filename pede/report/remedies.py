@@ -1,4 +1,4 @@
-"""Advice from the numbers of a run whose log gives none, such as the Fortran's.
+"""Findings from the numbers of a run whose log gives none, such as the Fortran's.
 
 What our own fit would say of the same numbers is worded in fit/advice.py.
 """
@@ -12,16 +12,19 @@ from functools import partial
 
 import numpy as np
 
+from ..findings import Finding, finding
 from ..fit import advice
-from ..mpdef import Code, Flags
-from ..wording import counted, first_few
+from ..fit.soundness import named
+from ..mpdef import Code
+from ..wording import counted
 from .distributions import edges, quantile, share_below
 from .markup import number, percent
-from .resfile import Solution
 from .run import Run
 
 COARSE = 0.6  # of the median: with wider bins, interpolation misplaces it by more than advice.CORE_TOLERANCE allows
+MANY_REJECTS = 0.01  # of the records, from which the Fortran ends with code 1
 SEE_OUTPUT = "The standard output of the run names"
+KIND_OF_CODE = {2: "few_entries", 4: "damaged_input", 5: "empty_constraints"}  # the others of REMEDIES leave no result
 REMEDIES = {
     (-1,): "The job is still running, or it was killed. If it is gone, look in the batch system's log for a memory or "
     "time limit.",
@@ -46,20 +49,30 @@ REMEDIES = {
 }
 
 
-def from_numbers(run: Run) -> list[str]:
-    steps = [remedy for codes, remedy in REMEDIES.items() if run.code in codes]
+def from_numbers(run: Run) -> Iterator[Finding]:
+    if text := on_end_code(run):
+        yield finding(KIND_OF_CODE.get(run.code or 0, "no_result"), text)
+    if run.code != Code.EMPTY_CONSTRAINTS:
+        yield from rank_defects(run)
+        yield from fit_quality(run)
+    if (solution := run.solution) is not None:
+        yield from named("few_entries", solution.labels, solution.counts < 0, "too few accepted entries", "")
+    ratio = run.log.ratio
+    if run.code == Code.BAD_MEASUREMENTS and not (advice.is_off(ratio) or run.rejected > MANY_REJECTS):
+        text = "Chi2/ndf and the rejects do not explain end code 1, so empty constraints were skipped."
+        yield finding("empty_constraints", f"{text} {SEE_OUTPUT} their number.")
+    elif run.code == Code.BAD_MEASUREMENTS and math.isnan(ratio):
+        yield finding("other", "Chi2/ndf is off, many records were rejected, or empty constraints were skipped.")
+
+
+def on_end_code(run: Run) -> str:
+    parts = [remedy for codes, remedy in REMEDIES.items() if run.code in codes]
     if run.code == Code.TOO_MANY_REJECTS:
-        steps.append(too_many_rejects(run))
+        parts.append(too_many_rejects(run))
     file = re.search(r"binary file\D*(\d+)$", run.ending)
     if file and 0 < int(file[1]) <= len(run.log.binaries):
-        steps.insert(0, f"The run stopped at {run.log.binaries[int(file[1]) - 1]}.")
-    if run.code != Code.EMPTY_CONSTRAINTS:
-        steps += [*rank_defects(run), *fit_quality(run)]
-    if run.solution is not None:
-        steps += named(run.solution, run.solution.counts < 0, "too few accepted entries", "")
-    if run.code == Code.BAD_MEASUREMENTS and not steps:
-        return ["Chi2/ndf is off, many records were rejected, or empty constraints were skipped. See the warnings."]
-    return steps or (["See the end of the run's standard output for the cause."] if run.code else [])
+        parts.insert(0, f"The run stopped at {run.log.binaries[int(file[1]) - 1]}.")
+    return " ".join(parts) or "See the end of the run's standard output for the cause." * run.unfinished
 
 
 def typical_ratio(run: Run) -> float | None:
@@ -89,45 +102,47 @@ def too_many_rejects(run: Run) -> str:
     return " ".join([*parts, advice.on_too_many_rejects(math.nan if typical is None else typical, scales, at_start)])
 
 
-def rank_defects(run: Run) -> Iterator[str]:
-    log = run.log
+def rank_defects(run: Run) -> Iterator[Finding]:
+    log, solution = run.log, run.solution
     if log.constraint_defect > 0:
-        yield f"The constraints have a rank defect of {log.constraint_defect:.0f}. Remove those that others imply."
+        text = f"The constraints have a rank defect of {log.constraint_defect:.0f}. Remove those that others imply."
+        yield finding("dependent_constraints", text)
     elif run.code == Code.BAD_MATRIX and not log.matrix_defect:
-        yield "The global matrix is singular or not positive definite. `method diagonalization` shows the free modes."
+        text = "The global matrix is singular or not positive definite. `method diagonalization` shows the free modes."
+        yield finding("singular", text)
     if log.matrix_defect > 0:
-        yield (
+        yield finding(
+            "singular",
             f"The data leave {counted(int(log.matrix_defect), 'direction')} free, so the values are arbitrary along "
-            "them. Add constraints or fix reference parameters; `method diagonalization` shows the directions."
+            "them. Add constraints or fix reference parameters; `method diagonalization` shows the directions.",
         )
-        if run.solution is not None:
-            yield from named(run.solution, run.solution.errors == 0, "the error 0", "The solver left them out.")
+        if solution is not None:
+            left_out = solution.errors == 0
+            yield from named("singular", solution.labels, left_out, "the error 0", "The solver left them out.")
 
 
-def fit_quality(run: Run) -> Iterator[str]:
+def fit_quality(run: Run) -> Iterator[Finding]:
     log, typical = run.log, typical_ratio(run)
     ratio, scales = log.ratio, log.error_scales or [1.0]
     if run.single_step:
-        yield advice.on_one_step(ratio, advice.one_step_cause(asked=False) if log.one_step_enforced else "")
+        cause = advice.one_step_cause(asked=False) if log.one_step_enforced else ""
+        yield finding("one_step", advice.on_one_step(ratio, cause))
+        if run.rejected > MANY_REJECTS:
+            yield finding("rejects", f"{percent(run.rejected)} of the records were rejected at the start values.")
         return
     loops = run.loops
     if loops and loops[-1].chi2 > 1.05 * (lowest := min(loop.chi2 for loop in loops)):
         iteration = max((int(loop.iteration) for loop in loops if math.isfinite(loop.iteration)), default=0)
-        yield advice.on_rise(lowest, loops[-1].chi2, iteration)
-    if ratio > 0 and advice.is_off(ratio):
+        yield finding("off_minimum", advice.on_rise(lowest, loops[-1].chi2, iteration))
+    if not math.isnan(ratio) and advice.is_off(ratio):
         remedy = advice.on_ratio(ratio, typical, scales, robust=log.chi2_cut or log.local_iterations > 1)
-        yield f"χ²/ndf is {number(ratio)} and should be close to 1. {remedy}"
-    if run.rejected > 0.01 and not run.unfinished:
+        yield finding("chi2", f"χ²/ndf is {number(ratio)} and should be close to 1. {remedy}")
+    if run.rejected > MANY_REJECTS and not run.unfinished:
         failed, without_freedom, *cut = log.rejects or [0, 0, 1]
         if failed + without_freedom > sum(cut):
             remedy = advice.FAILED_LOCAL_FITS if failed > without_freedom else advice.NO_FREEDOM
             remedy = f"For most, the local fit failed. {remedy}"
         else:
             remedy = advice.on_rejects(ratio if typical is None else typical, scales)
-        yield f"{percent(run.rejected)} of the records were rejected, where under 1 % is usual. {remedy}"
-
-
-def named(solution: Solution, chosen: Flags, fault: str, remedy: str) -> Iterator[str]:
-    labels = solution.labels[chosen]
-    if len(labels):
-        yield f"{counted(len(labels), 'label')} with {fault}: {first_few(labels)}. {remedy}".strip()
+        text = f"{percent(run.rejected)} of the records were rejected, where under 1 % is usual. {remedy}"
+        yield finding("rejects", text)

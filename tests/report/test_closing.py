@@ -17,7 +17,7 @@ from pede.report.advice import judge
 from pede.report.plotfiles import read_weak_modes
 from pede.report.run import read_run
 
-from pages import MARKUP, Page, command, fortran
+from pages import MARKUP, Page, as_earlier, command, fortran
 
 LABELS = 10 * np.arange(1, 13) + 1
 ENDS = {11: (0.0, -1.0), 121: (0.0, -1.0)}
@@ -56,7 +56,7 @@ def rewrite_log(folder, pattern, text):
 
 def test_a_sound_fit_states_its_distance_and_names_the_keywords_for_more(tmp_path):
     _, _, verdict, text = fit(tmp_path, planes())
-    assert verdict.level == "good" and "less than 0.01 σ from the true minimum" in verdict.steps[0]
+    assert verdict.level == "good" and "less than 0.01 σ from the true minimum" in verdict.steps[0].text
     assert "add weakmodes 6" in text and "add monitorresiduals" in text and "estimates" not in text
 
 
@@ -74,14 +74,14 @@ def test_the_modes_on_the_page_are_those_of_the_fit(tmp_path):
 def test_a_forgotten_shear_is_never_applied(tmp_path, method):
     result, _, verdict, text = fit(tmp_path, planes(tilt=3e-5), {11: (0.0, -1.0)}, (method, 3, 0.01))
     assert result.code == 0 and verdict.level == "bad" and "nearly free" in verdict.headline
-    assert len(verdict.steps) == 1 and "121" in verdict.steps[0] and "Apply the corrections" not in text
+    assert len(verdict.steps) == 1 and "121" in verdict.steps[0].text and "Apply the corrections" not in text
 
 
-def test_a_tiny_strength_counts_without_a_warning(tmp_path):
+def test_a_tiny_strength_counts_in_an_earlier_log_without_a_warning(tmp_path):
     fit(tmp_path, planes(tilt=1e-5), {11: (0.0, -1.0)}, weakmodes=1)
-    rewrite_log(tmp_path, "WARNING", "NOTE")
+    rewrite_log(as_earlier(tmp_path), "WARNING", "NOTE")
     verdict = judge(read_run(tmp_path))
-    assert verdict.level == "bad" and "led by labels 121" in verdict.steps[0]
+    assert verdict.level == "bad" and "led by labels 121" in verdict.steps[0].text
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,7 @@ def test_a_pushed_mode_heads_the_page_and_trueminimum_cures_it(tmp_path):
     result, run, verdict, text = fit(*job, **keywords)
     assert run.log.distance.sigmas == pytest.approx(abs(result[121].value) / result[121].error, rel=0.1)
     assert verdict.level == "bad" and "σ from the true minimum" in verdict.headline
-    assert "`trueminimum`" in verdict.steps[0] and f"furthest at label {run.log.distance.label}" in text
+    assert "`trueminimum`" in verdict.steps[0].text and f"furthest at label {run.log.distance.label}" in text
     _, run, verdict, _ = fit(*job, trueminimum=True, **keywords)
     assert run.log.distance.sigmas < 0.2 and "minimum" not in verdict.headline
 
@@ -113,13 +113,13 @@ def test_a_pushed_mode_heads_the_page_and_trueminimum_cures_it(tmp_path):
     [
         ("0.9 sigma, at label 21", "good", "0.9 σ from the true minimum, furthest at label 21"),
         ("at most 0.3 sigma", "good", "at most 0.3 σ from"),
-        ("1.2 sigma, at label 21", "warning", "The fit ended 1.2 σ from"),
+        ("1.2 sigma, at label 21", "check", "The fit ended 1.2 σ from"),
         ("nan sigma, at label 21", "bad", "The fit ended – σ from"),
     ],
 )
-def test_the_verdict_turns_at_one_sigma(tmp_path, line, level, words):
+def test_the_verdict_on_an_earlier_log_turns_at_one_sigma(tmp_path, line, level, words):
     fit(tmp_path, planes())
-    rewrite_log(tmp_path, r"(?<=true minimum: ).*(?=;)", line)
+    rewrite_log(as_earlier(tmp_path), r"(?<=true minimum: ).*(?=;)", line)
     text = Page(tmp_path).text
     assert judge(read_run(tmp_path)).level == level and words in text
     assert ("Apply the corrections" in text) == (level == "good")
@@ -127,13 +127,13 @@ def test_the_verdict_turns_at_one_sigma(tmp_path, line, level, words):
 
 def test_an_unconverged_fit_is_not_applied(tmp_path):
     _, _, verdict, _ = fit(tmp_path, strips(100), {}, ("lbfgs", 1, 0.01), entries=1)
-    assert verdict.level == "bad" and "not converged" in verdict.headline and "not converged" in verdict.steps[0]
+    assert verdict.level == "bad" and "not converged" in verdict.headline and "not converged" in verdict.steps[0].text
 
 
 def test_an_approximate_method_without_a_closing_check_is_not_trusted(tmp_path):
     assert "distance from the true minimum is not known" in Page(fortran(tmp_path)).text
     rewrite_log(tmp_path, "matrix inversion", "lbfgs")
-    assert judge(read_run(tmp_path)).level == "warning"
+    assert judge(read_run(tmp_path)).level == "check"
 
 
 def test_every_loop_and_step_of_method_auto_is_read(tmp_path):

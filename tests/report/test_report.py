@@ -22,7 +22,7 @@ from pede.report.run import read_run
 
 import twin
 from jobs import make_job
-from pages import MARKUP, Page, command, fortran, write_file_plots
+from pages import MARKUP, Page, command, fortran, steps_of, write_file_plots
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def test_what_is_read_is_what_the_fit_found(tmp_path):
     assert (run.code, run.log.ndf, run.log.sizes["NREC"]) == (result.code, result.ndf, 300)
     assert run.log.ratio == pytest.approx(result.chi2 / result.ndf)
     assert run.loops[-1].chi2 == pytest.approx(result.chi2, rel=1e-4)
-    assert run.log.messages["WARNING"] == list(result.warnings) != []
+    assert [each.text for each in run.log.findings if each._is_warning] == result.warnings != []
     quality = file_quality(run)
     assert quality.records @ quality.rejected == pytest.approx(300 * run.rejected, rel=1e-5) and run.rejected > 0
     assert run.histograms(4)[0].counts.sum() == 300
@@ -61,7 +61,7 @@ def test_our_abort_opens_with_its_own_message(tmp_path):
     assert command(tmp_path, "chisqcut 30 6", "scaleerrors 0.3") == 26
     page = Page(tmp_path)
     verdict = judge(read_run(tmp_path))
-    assert verdict.level == "bad" and verdict.steps[0].startswith("Too many rejects") and len(verdict.steps) == 1
+    assert verdict.level == "bad" and verdict.steps[0].text.startswith("Too many rejects") and len(verdict.steps) == 1
     assert "local" in page.sections and "corrections" not in page.sections
 
 
@@ -83,35 +83,40 @@ def test_a_bad_file_is_named_as_text(tmp_path):
     (tmp_path / f"a {MARKUP}.bin").write_bytes(twin.encode(noisy))
     folder = tmp_path / MARKUP
     job.solve([*job.files(tmp_path, 3), tmp_path / f"a {MARKUP}.bin"]).write(folder)
-    assert f"than the others: {tmp_path}/a {MARKUP}.bin." in Page(folder).text
+    assert f"than the others: {tmp_path}/a {MARKUP}.bin (" in Page(folder).text
 
 
 @pytest.mark.parametrize(
-    ("changes", "level", "words"),
+    ("changes", "level", "kinds", "words"),
     [
-        ({}, "good", "Apply the corrections"),
-        ({"code": 1, "ratio": 4.0}, "warning", "`scaleerrors 2`"),
-        ({"code": 1, "ratio": 4.0, "extra": ' factor for "global" measurements 0.30E+01'}, "warning", "scaleerrors 6`"),
-        ({"ratio": "0.85\n with correction for down-weighting 0.911"}, "good", "Apply"),
-        ({"code": 1, "rejects": 50}, "warning", "5 % of the records"),
-        ({"code": 1}, "warning", "empty constraints"),
-        ({"code": 2, "res": ["7 0.5 0.0 0.5 -3"]}, "bad", "too few accepted entries: 7"),
-        ({"code": 3, "extra": " Warning: the rank defect of the symmetric 9 -by- 9  matrix is 2"}, "bad", "2 direc"),
-        ({"code": 3, "extra": " Rank of product matrix of constraints is 3  for 4"}, "bad", "rank defect of 1"),
-        ({"expected": "0.50E+03"}, "warning", "had not settled"),
-        ({"last": "0.48395E+04"}, "warning", "rose from 2839.7 to 4839.5"),
-        ({"res": ["7 NaN 0.0 NaN"]}, "bad", "not finite: 7"),
-        ({"res": ["7 0.5 0.0 0.5 -0.2"]}, "warning", "negative variance: 7"),
-        ({"res": ["7 0.5"]}, "warning", "millepede.res, line 2"),
-        ({"code": 18, "ending": "Aborted, read error(s) for binary file      1"}, "bad", "stopped at a.bin"),
-        ({"code": -1}, "bad", "still running"),
-        ({"code": 33}, "bad", "standard output"),
+        ({}, "good", "", "Apply the corrections"),
+        ({"code": 1, "ratio": 4.0}, "check", "chi2", "`scaleerrors 2`"),
+        ({"code": 1, "ratio": 4.0, "extra": ' factor for "global" measurements 0.30E+01'}, "check", "chi2", "ors 6`"),
+        ({"ratio": "0.85\n with correction for down-weighting 0.911"}, "good", "", "Apply"),
+        ({"code": 1, "rejects": 50}, "check", "rejects", "5 % of the records"),
+        ({"code": 1}, "check", "empty_constraints", "empty constraints"),
+        ({"code": 1, "last": "0.48395E+04"}, "check", "off_minimum empty_constraints", "rose from 2839.7 to 4839.5"),
+        ({"code": 1, "ratio": "*****"}, "check", "other", "Chi2/ndf is off, many"),
+        ({"code": 2, "res": ["7 0.5 0.0 0.5 -3"]}, "bad", "few_entries", "too few accepted entries: 7"),
+        ({"code": 3}, "bad", "singular", "or not positive definite"),
+        ({"code": 3, "extra": " rank defect of the symmetric 9 -by- 9  matrix is 2"}, "bad", "singular", "2 direc"),
+        ({"code": 3, "extra": " product matrix of constraints is 3  for 4"}, "bad", "dependent_constraints", "of 1"),
+        ({"code": 4, "ratio": 4.0}, "bad", "damaged_input chi2", "data are missing"),
+        ({"code": 5}, "bad", "no_result empty_constraints", "`skipemptycons`"),
+        ({"expected": "0.50E+03"}, "check", "off_minimum", "had not settled"),
+        ({"res": ["7 NaN 0.0 NaN"]}, "bad", "no_result", "not finite: 7"),
+        ({"res": ["7 0.5 0.0 0.5 -0.2"]}, "check", "errors", "negative variance: 7"),
+        ({"res": ["7 0.5"]}, "bad", "no_result missing_output", "millepede.res, line 2"),
+        ({"code": 18, "ending": "Aborted, read error(s) for binary file      1"}, "bad", "no_result", "at a.bin"),
+        ({"code": -1}, "bad", "no_result", "still running"),
+        ({"code": 33}, "bad", "no_result", "standard output"),
+        ({"code": 1, "ratio": 4.0, "extra": " Verdict: good"}, "check", "chi2", "`scaleerrors 2`"),
     ],
 )
-def test_advice_from_the_numbers_of_the_fortran(tmp_path, changes, level, words):
+def test_findings_from_the_numbers_of_the_fortran(tmp_path, changes, level, kinds, words):
     Page(fortran(tmp_path, **changes))
     verdict = judge(read_run(tmp_path))
-    assert verdict.level == level and words in " ".join(verdict.steps)
+    assert (verdict.level, verdict.deciding) == (level, kinds.split()) and words in steps_of(tmp_path)
 
 
 def test_the_fortran_numbers_its_own_format_first(tmp_path):
@@ -128,7 +133,7 @@ def test_errors_after_elimination_by_the_fortran_carry_a_caution(tmp_path):
 def test_too_many_rejects_in_the_fortran(tmp_path):
     chi2 = histogram(4, "chi2", np.linspace(4, 14, 1001), (0, 30))
     (fortran(tmp_path, 26) / "millepede.his").write_bytes(his_file([chi2]))
-    assert "`scaleerrors 3`" in judge(read_run(tmp_path)).steps[0]
+    assert "`scaleerrors 3`" in steps_of(tmp_path)
 
 
 def write_chi2(folder, chi2, top, version=2, plots=()):
@@ -136,7 +141,7 @@ def write_chi2(folder, chi2, top, version=2, plots=()):
     records = histogram(4, "chi2", chi2, (0, top))
     records.version = version
     (folder / "millepede.his").write_bytes(his_file([records, histogram(5, "ndf", np.full(9, 10), (8, 12)), *plots]))
-    return " ".join(judge(read_run(folder)).steps)
+    return steps_of(folder)
 
 
 @pytest.mark.parametrize("top", [12, 480])
@@ -225,7 +230,7 @@ def test_a_large_job_makes_a_small_page_that_shows_its_outliers(tmp_path):
     write_file_plots(tmp_path, records, rejected, chi2)
     page = Page(tmp_path)
     assert len(page.source) < 300_000 and "100054322" in page.text
-    assert "Check 2 files with more rejects or a higher χ² than the others: run1234.bin, run2345.bin." in page.text
+    assert re.search(r"Check 2 files .* than the others: run1234.bin \(20.0% rejects.*\), run2345.bin \(", page.text)
 
 
 @given(st.lists(st.floats(), max_size=4), st.sampled_from([charts.linear, charts.logarithmic]))

@@ -242,16 +242,20 @@ class Result:
             rows.insert(SHOWN_ROWS // 2, ("...", "...", "...", ""))
         return [("label", "value", "error", ""), *rows]
 
+    def _faults(self) -> list[str]:
+        """The warnings, tagged as in the log."""
+        return [f"{each.text} [{each.severity}:{each.kind}]" for each in self.findings if each._is_warning]
+
     def __repr__(self) -> str:
         table = [f"{label:>10} {value:>13} {error:>10}  {note}".rstrip() for label, value, error, note in self._rows()]
-        return "\n".join([f"pede.Result: {self._summary()}", *table, *(f"warning: {text}" for text in self.warnings)])
+        return "\n".join([f"pede.Result: {self._summary()}", *table, *(f"warning: {text}" for text in self._faults())])
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: tuple[str, ...]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         head, *rows = self._rows()
-        warnings = "".join(f"<li>{html.escape(text)}</li>" for text in self.warnings)
+        warnings = "".join(f"<li>{html.escape(text)}</li>" for text in self._faults())
         return (
             f"<div><p><b>pede.Result</b>: {html.escape(self._summary())}</p><ul>{warnings}</ul>"
             f"<table>{line('th', head)}{''.join(line('td', row) for row in rows)}</table></div>"

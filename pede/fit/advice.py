@@ -23,6 +23,7 @@ WEAK_MODE = (
     "hold it."
 )
 DIVERGED = f"Earlier loops passed the same cut, so the fit has diverged. {WEAK_MODE}"
+SAVED_REJECTS = "Saved equations keep their rejects, so make that change in the job that saves them."
 FAILED_LOCAL_FITS = "Local indices must run from 1 without gaps, and the measurements of a record must determine each."
 NO_FREEDOM = "A record needs more measurements than local parameters."
 FEW_ENTRIES = "Their records were rejected or skipped: check those, or fix these parameters."

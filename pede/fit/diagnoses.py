@@ -15,7 +15,7 @@ from ..store.chunksums import chi2_quantile, spectrum_centres
 from ..store.cuts import Cause, Fate
 from ..store.loopsums import LoopSums
 from ..wording import counted, first_few
-from . import advice
+from . import advice, rejects
 
 if TYPE_CHECKING:
     from .loopn import LoopMemory
@@ -41,8 +41,8 @@ def ratio_is_off(state: State) -> bool:
 
 
 def many_rejects(settings: Settings, state: State) -> bool:
-    rejects = int(state.last.nrejec.sum()) if state.last else 0
-    return math.floor(10000 * rejects / max(state.nrec, 1) + 0.5) > round(100 * settings.reject_warning)
+    count = int(state.last.nrejec.sum()) if state.last else 0
+    return math.floor(10000 * count / max(state.nrec, 1) + 0.5) > round(100 * settings.reject_warning)
 
 
 def end_code(settings: Settings, state: State) -> Code:
@@ -75,10 +75,10 @@ def describe_rejects(settings: Settings, state: State, last: LoopTotals) -> str:
     causes = ", ".join(f"{count} {cause}" for count, cause in zip(last.nrejec, CAUSES, strict=True) if count)
     text = f"Rejected {last.nrejec.sum()} of {state.nrec} records in data loop {state.nloopn}: {causes}."
     if len(state.files) > 1:
-        rejects = last.rejects.sum(axis=1)
-        fractions = rejects / np.maximum([file.records for file in state.files], 1)
-        worst = np.argsort(-fractions, kind="stable")[: np.count_nonzero(rejects)]
-        files = (f"{settings.files[i].name} {rejects[i]} ({fractions[i]:.1%})" for i in worst)
+        counts = last.rejects.sum(axis=1)
+        fractions = counts / np.maximum([file.records for file in state.files], 1)
+        worst = np.argsort(-fractions, kind="stable")[: np.count_nonzero(counts)]
+        files = (f"{settings.files[i].name} {counts[i]} ({fractions[i]:.1%})" for i in worst)
         text += f" By file, worst first: {first_few(files, len(worst), 5)}."
     return text
 
@@ -118,6 +118,8 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory) -> Pe
         parts.append(advice.NO_FREEDOM)
     if huge + large and sum(row.cut == 1 for row in state.rows) > 1 and not settings.true_minimum:
         parts.append(advice.DIVERGED)
+    elif huge + large and (suspects := rejects.find_cause_of_abort(settings, state, memory)):
+        parts.append(rejects.describe(suspects, settings, state))
     elif huge + large:
         typical = math.nan if last.typical_ratio is None else last.typical_ratio
         may_be_far = not settings.true_minimum and (settings.chicut > 0 or state.nloopn == 1)
@@ -135,6 +137,9 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
     """The warnings at the end of a fit."""
     state, last, ratio = report.state, report.state.last, final_ratio(report.state)
     assert last is not None
+    # A part of the detector that loses what would abort a whole job matters, however few records that makes
+    least_share = 0.0 if many_rejects(settings, state) else 1 / rejects.MOST_REJECTS
+    suspects = None if state.subito or state.misread else rejects.find_suspects(settings, state, memory, least_share)
     if last.ndfsum <= state.nfgb:
         report.warn("chi2", f"The data have {last.ndfsum} degrees of freedom for {state.nfgb} parameters. Add data.")
     elif state.subito:
@@ -145,8 +150,13 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
             remedy = "With `method none` it is that of the start values."
         elif state.misread:
             remedy = "Mend the records with a label 0 first."
+        elif suspects:
+            remedy = f"Mend the rejects of label {suspects.labels[0]} first."
         report.warn("chi2", f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
-    if many_rejects(settings, state):
+    if suspects:
+        text = f"{describe_rejects(settings, state, last)} {rejects.describe(suspects, settings, state)}"
+        report.warn("rejects", text, suspects.labels)
+    elif many_rejects(settings, state):
         typical = ratio if last.typical_ratio is None else last.typical_ratio
         explained = state.subito or state.misread or ratio_is_off(state)  # by another warning
         if explained or not last.nrejec[Fate.HUGE :].any() or settings.method.storage == "none":

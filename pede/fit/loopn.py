@@ -21,10 +21,8 @@ from ..store.layout import Layout
 from ..store.loopsums import Cuts, LoopRequest, LoopSums, MonitorRequest
 from ..store.passes import Store
 from ..wording import counted, first_few
-from . import diagnoses, histograms
+from . import diagnoses, histograms, rejects
 from .priors import Priors
-
-MOST_REJECTS = 3  # one record in so many
 
 
 @dataclass
@@ -42,6 +40,8 @@ class LoopMemory:
     true_gradient: Floats | None = None  # the same with one set of weights
     selection: int = 0  # equal for loops that reject the same records
     limit: float = FREE  # of the null space
+    label_records: Counts | None = None  # by total index
+    label_losses: Floats | None = None  # those that the latest loop did not accept; 0 if the label is folded
     # Of the latest matrix
     raw_diagonal: Floats | None = None
     matrix_values: Floats | None = None
@@ -104,6 +104,8 @@ class DataLoops:
 
         totals = self._totals(sums, cuts)
         self._count_accepted(sums, matrix is not None)
+        memory.label_records = self.counts.by_label["records"]
+        memory.label_losses = rejects.lost_records(self.counts, sums.unused_entries)
         of_priors = self.priors.add_to_sums(memory.values, totals)
         memory.true_gradient = sums.gradient[self.layout.variable] + of_priors
         fortran_gradient = sums.fortran_gradient[self.layout.variable] + of_priors
@@ -120,7 +122,7 @@ class DataLoops:
         return totals
 
     def has_too_many_rejects(self, classes: int = 4) -> bool:
-        return bool(MOST_REJECTS * self.last.nrejec[:classes].sum() > self.state.nrec)
+        return bool(rejects.MOST_REJECTS * self.last.nrejec[:classes].sum() > self.state.nrec)
 
     def require_records(self) -> None:
         if self.has_too_many_rejects():

@@ -284,6 +284,7 @@ class LoopTotals:
     accepted_chi2: Floats = empty(np.float64)  # the sum of their chi2/ndf
     accepted_ndf: Counts = empty(np.int64)
     typical_ratio: float | None = None  # chi2/ndf of the records that are no outliers
+    tail: float = 0.0  # share of the records beyond three σ of that
     local_iterations: int = 0  # and `chicut`: the conditions of the loop. 0 if they are not known.
     chicut: float = 0.0
     failed_fits: tuple[int, int, int] = (0, 0, 0)  # of the first class, where known: NaN, rank deficit, condition

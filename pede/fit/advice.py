@@ -10,6 +10,14 @@ from ..store.cuts import chi2_limit
 LOW_RATIO, HIGH_RATIO = 0.895, 1.105  # the Fortran's range of a good chi2/ndf
 CORE_TOLERANCE = 0.15  # outliers that look like good records raise the typical chi2/ndf by up to this
 NOISE_RATIO = 2.0  # and up to this if about half of the records have one
+LONG_TAIL = 0.03  # share of the records beyond the cut that a mix of long and short ones does not explain
+FATAL_TAIL = 0.3  # and that risks an abort
+TEST_FIRST = "First add `tensions`: a factor on the sigmas would hide a wrong constraint, measurement or fixed value."
+MEND_TENSION = "Mend the tension first: it may be the cause, and a factor on the sigmas would only hide it."
+SAVED_SIGMAS = (
+    "The sigmas of saved equations cannot be scaled. Fit their records, and save them again with the factor that is "
+    "advised there."
+)
 FAR_OFF = (
     "If the start values are far off, use `method auto`, which opens the cuts, or `chisqcut 0 30`, which does not "
     "cut in the first loop."
@@ -23,7 +31,7 @@ WEAK_MODE = (
     "hold it."
 )
 DIVERGED = f"Earlier loops passed the same cut, so the fit has diverged. {WEAK_MODE}"
-SAVED_REJECTS = "Saved equations keep their rejects, so make that change in the job that saves them."
+SAVED_REJECTS = "Saved equations keep their rejects, so those must be mended in the job that saves them."
 FAILED_LOCAL_FITS = "Local indices must run from 1 without gaps, and the measurements of a record must determine each."
 NO_FREEDOM = "A record needs more measurements than local parameters."
 FEW_ENTRIES = "Their records were rejected or skipped: check those, or fix these parameters."
@@ -37,8 +45,13 @@ def typical_ratio(quantile: Callable[[float], float], share_below: Callable[[flo
     share = 1.0
     for _ in range(4):
         ratio = quantile(share / 2) / (1 - 2 / (9 * ndf)) ** 3  # from the median of chi2 to its mean
-        share = share_below(ratio * chi2_limit(round(ndf)) / ndf)
+        share = 1 - tail_share(ratio, share_below, ndf)
     return ratio
+
+
+def tail_share(typical: float, share_below: Callable[[float], float], ndf: float) -> float:
+    """Of the records beyond three σ of the `typical` chi2/ndf."""
+    return 1 - share_below(typical * chi2_limit(round(ndf)) / ndf)
 
 
 def is_off(ratio: float) -> bool:
@@ -51,7 +64,7 @@ def blames_outliers(ratio: float, typical: float | None) -> bool:
 
 
 def scaling(ratio: float, scales: Sequence[float]) -> str:
-    """The line that brings this chi2/ndf to 1, given the present `scaleerrors`."""
+    """The line that divides each chi2 by `ratio`, given the present `scaleerrors`."""
     factors = dict.fromkeys(f"{math.sqrt(ratio) * scale:.3g}" for scale in scales)
     return f"`scaleerrors {' '.join(factors)}`"
 
@@ -62,19 +75,50 @@ def or_noise(typical: float) -> str:
     return pulls if 1 < typical < NOISE_RATIO else ""
 
 
-def on_ratio(ratio: float, typical: float | None, scales: Sequence[float], robust: bool) -> str:
+def ratio_to_scale(ratio: float, typical: float | None, robust: bool) -> float | None:
+    """The square of the factor that the sigmas lack, if they are why chi2/ndf is off.
+
+    The mean is the more precise figure, but outliers raise it, and the cuts and down-weighting of a `robust` fit lower
+    it by a share that changes with the factor.
+    """
+    if not ratio > 0 or blames_outliers(ratio, typical):
+        return None
+    if not typical or (not robust and 0.9 < typical / ratio < 1.1):
+        return ratio
+    return None if ratio < 1 and not is_off(typical) and is_off(ratio / typical) else typical
+
+
+def on_sigmas(typical: float, scales: Sequence[float], tail: float = 0.0, untested: bool = False) -> str:
+    """`tail` is the share of the records that would lie beyond the chi2 cut after the scaling."""
+    condition = f"{TEST_FIRST} If it finds nothing," if untested and typical > 1 else "If the model is right,"
+    text = f"{condition} {scaling(typical, scales)} brings the chi2/ndf of a typical record from {typical:.3g} to 1."
+    if tail > LONG_TAIL:
+        text += (
+            f" About {tail:.0%} of the records will then be outliers, which no factor cures: they keep the mean above "
+            "1, and `chisqcut` rejects up to that many."
+        )
+    return text + or_noise(typical) + f" {NOISY}" * (tail > FATAL_TAIL)
+
+
+def on_ratio(
+    ratio: float, typical: float | None, scales: Sequence[float], robust: bool, tail: float = 0.0,
+    untested: bool = False,
+) -> str:  # fmt: skip
     """For a chi2/ndf that is off. A `robust` fit has cuts or down-weighting already."""
     if blames_outliers(ratio, typical):
-        remedy = "Look for noise hits" if robust else "Use `chisqcut 30 6` and `outlierdownweighting 4`"
-        return f"A typical record has {typical:.2f}, so the cause is outliers, not the sigmas. {remedy}."
-    best = typical if typical and ratio > 1 and (robust or not 0.9 < typical / ratio < 1.1) else ratio
-    return f"If the model is right, {scaling(best, scales)} brings it to 1.{or_noise(best)}" if best > 0 else ""
+        remedy = "Look for noise hits" if robust else "Use `chisqcut 30 6` and `outlierdownweighting 4` against them"
+        text = f"A typical record has {typical:.2f}, so the cause is outliers, not the sigmas. {remedy}."
+        return text + " A wrong constraint, measurement or fixed value looks the same: add `tensions`." * untested
+    if (square := ratio_to_scale(ratio, typical, robust)) is not None:
+        return on_sigmas(square, scales, tail, untested)
+    others = "Look for files of a high weight, or `Measurement` blocks, whose sigmas are too large."
+    return f"A typical record has {typical:.2f}, so `scaleerrors` would not help. {others}" if ratio > 0 else ""
 
 
-def on_rejects(typical: float, scales: Sequence[float]) -> str:
+def on_rejects(typical: float, scales: Sequence[float], tail: float = 0.0, untested: bool = False) -> str:
     """For many records that a chi2 cut rejected."""
     if typical > 1 + CORE_TOLERANCE:
-        return f"If the errors are too small, {scaling(typical, scales)} would cure it.{or_noise(typical)}"
+        return on_sigmas(typical, scales, tail, untested)
     return "The chi2/ndf of a typical record is not high, so these are outliers: `scaleerrors` would not help."
 
 
@@ -94,7 +138,9 @@ def on_rise(lowest: float, last: float, iteration: int) -> str:
     return f"{rise}. The fit may be diverging. {WEAK_MODE}"
 
 
-def on_too_many_rejects(typical: float, scales: Sequence[float], at_start: bool, may_be_far: bool = True) -> str:
+def on_too_many_rejects(
+    typical: float, scales: Sequence[float], at_start: bool, may_be_far: bool = True, untested: bool = False
+) -> str:
     """Before any step, a large chi2 says more about the alignment than about the sigmas."""
     far_off = FAR_OFF if may_be_far else ""
     if not math.isfinite(typical):
@@ -104,5 +150,6 @@ def on_too_many_rejects(typical: float, scales: Sequence[float], at_start: bool,
         parts = [f"A typical record has chi2/ndf = {typical:.3g}, so {others}.", far_off]
     else:
         sigmas = f"If the errors are too small, {scaling(typical, scales)} brings it to 1."
+        sigmas += " Add `tensions` with it, or it may hide a wrong constraint, measurement or fixed value." * untested
         parts = [f"The typical chi2/ndf is {typical:.3g}.", *([far_off, sigmas] if at_start else [sigmas, far_off])]
     return " ".join(filter(None, [*parts, NOISY]))

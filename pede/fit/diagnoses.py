@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algebra.matrix import Matrix
 from ..events import Reporter
+from ..findings import NOTE
 from ..mpdef import EPSILON, Code, PedeError, single
 from ..mpmod import LoopTotals, Settings, State, Work
 from ..store.chunksums import chi2_quantile, spectrum_centres
@@ -57,17 +58,59 @@ def end_code(settings: Settings, state: State) -> Code:
     return Code.NORMAL
 
 
-def typical_ratio(sums: LoopSums) -> float | None:
+def typical_ratio(sums: LoopSums) -> tuple[float | None, float]:
+    """And the share of the records beyond three σ of it."""
     spectrum, by_file = sums.chi2_spectrum, sums.by_file
     if not spectrum.any():
-        return None
+        return None, 0.0
     counted_ndf = by_file["accepted"].sum() + by_file["rejects"][:, Fate.LARGE].sum()
     ndf = max(by_file["ndf"].sum() / counted_ndf, 1) if counted_ndf else 10
-    return advice.typical_ratio(
-        lambda share: chi2_quantile(spectrum, share),
-        lambda ratio: spectrum[spectrum_centres() <= ratio].sum() / spectrum.sum(),
-        ndf,
-    )
+
+    def share_below(ratio: float) -> float:
+        return float(spectrum[spectrum_centres() <= ratio].sum() / spectrum.sum())
+
+    typical = advice.typical_ratio(lambda share: chi2_quantile(spectrum, share), share_below, ndf)
+    return typical, advice.tail_share(typical, share_below, ndf)
+
+
+def final_typical(state: State) -> float | None:
+    """As the mean does, it allows for the degrees of freedom that the fit has used up."""
+    last = state.last
+    if last is None or last.typical_ratio is None or last.ndfsum <= state.nfgb:
+        return None
+    return last.typical_ratio * last.ndfsum / (last.ndfsum - state.nfgb)
+
+
+def is_robust(settings: Settings) -> bool:
+    return bool(settings.chirem or settings.lhuber)
+
+
+def is_off_minimum(state: State) -> bool:
+    """By enough to matter for chi2/ndf."""
+    left = state.distance.chi2 if state.distance else 0.0
+    return state.unconverged or bool(state.last and left > (advice.HIGH_RATIO - 1) * state.last.sumndf)
+
+
+def first_cause(settings: Settings, state: State) -> str:
+    """What must be mended before chi2 says anything about sigmas or outliers, if there is such a thing."""
+    warned = [each for each in state.findings if each.severity != NOTE]
+    if settings.method.storage == "none":
+        return "With `method none` it is that of the start values."
+    if state.misread:
+        return "Mend the records with a label 0 first."
+    if labels := next((each.labels for each in warned if each.kind == "rejects"), ()):
+        return f"Mend the rejects of label {labels[0]} first."
+    if any(each.kind == "tension" for each in warned):
+        return advice.MEND_TENSION
+    if is_off_minimum(state):
+        return "The values are not at the minimum: mend that first."
+    return advice.SAVED_SIGMAS if any(file.equations for file in settings.files) else ""
+
+
+def advised_factor(settings: Settings, state: State) -> float | None:
+    """On the sigmas as they are now, if the warning of chi2 gives one."""
+    square = advice.ratio_to_scale(final_ratio(state), final_typical(state), is_robust(settings))
+    return None if square is None or first_cause(settings, state) else math.sqrt(square)
 
 
 def describe_rejects(settings: Settings, state: State, last: LoopTotals) -> str:
@@ -120,10 +163,13 @@ def too_many_rejects(settings: Settings, state: State, memory: LoopMemory) -> Pe
         parts.append(advice.DIVERGED)
     elif huge + large and (suspects := rejects.find_cause_of_abort(settings, state, memory)):
         parts.append(rejects.describe(suspects, settings, state))
+    elif rejects.has_saved_rejects(settings, state):
+        parts.append(f"{advice.SAVED_REJECTS} Fit their records to see how.")
     elif huge + large:
         typical = math.nan if last.typical_ratio is None else last.typical_ratio
         may_be_far = not settings.true_minimum and (settings.chicut > 0 or state.nloopn == 1)
-        parts.append(advice.on_too_many_rejects(typical, settings.dscerr, state.nloopn == 1, may_be_far))
+        at_start, untested = state.nloopn == 1, not settings.tensions
+        parts.append(advice.on_too_many_rejects(typical, settings.dscerr, at_start, may_be_far, untested))
     if large and settings.dwcut and last.local_iterations > 1 and settings.dwcut < 0.1:
         parts.insert(2, f"`dwfractioncut {settings.dwcut:g}` rejects good records too; 0.1 to 0.3 is usual.")
     return PedeError(Code.TOO_MANY_REJECTS, " ".join(parts))
@@ -133,39 +179,55 @@ def one_step_cause(settings: Settings) -> str:
     return advice.one_step_cause(bool(settings.isubit))
 
 
-def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
-    """The warnings at the end of a fit."""
+def explain_ratio(settings: Settings, report: Reporter) -> None:
     state, last, ratio = report.state, report.state.last, final_ratio(report.state)
     assert last is not None
-    # A part of the detector that loses what would abort a whole job matters, however few records that makes
-    least_share = 0.0 if many_rejects(settings, state) else 1 / rejects.MOST_REJECTS
-    suspects = None if state.subito or state.misread else rejects.find_suspects(settings, state, memory, least_share)
     if last.ndfsum <= state.nfgb:
         report.warn("chi2", f"The data have {last.ndfsum} degrees of freedom for {state.nfgb} parameters. Add data.")
     elif state.subito:
         report.warn("one_step", advice.on_one_step(ratio, one_step_cause(settings)))
     elif ratio_is_off(state):
-        remedy = advice.on_ratio(ratio, last.typical_ratio, settings.dscerr, bool(settings.chirem or settings.lhuber))
-        if settings.method.storage == "none":
-            remedy = "With `method none` it is that of the start values."
-        elif state.misread:
-            remedy = "Mend the records with a label 0 first."
-        elif suspects:
-            remedy = f"Mend the rejects of label {suspects.labels[0]} first."
+        remedy = first_cause(settings, state) or advice.on_ratio(
+            ratio, final_typical(state), settings.dscerr, is_robust(settings), last.tail,
+            not settings.tensions,
+        )  # fmt: skip
         report.warn("chi2", f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
+
+
+def explain_rejects(settings: Settings, report: Reporter) -> None:
+    """Those that share no label."""
+    state, last = report.state, report.state.last
+    assert last is not None
+    text = describe_rejects(settings, state, last)
+    if not many_rejects(settings, state):
+        report.note(text, "rejects")
+        return
+    explained = state.subito or state.misread or ratio_is_off(state)  # by another warning
+    if explained or not last.nrejec[Fate.HUGE :].any() or settings.method.storage == "none":
+        remedy = ""
+    elif rejects.has_saved_rejects(settings, state):
+        remedy = advice.SAVED_REJECTS
+    else:
+        typical = final_typical(state) or final_ratio(state)
+        remedy = first_cause(settings, state) or advice.on_rejects(
+            typical, settings.dscerr, last.tail, not settings.tensions
+        )
+    report.warn("rejects", f"{text} {remedy}".strip())
+
+
+def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
+    """The warnings at the end of a fit."""
+    state, last = report.state, report.state.last
+    assert last is not None
+    # A part of the detector that loses what would abort a whole job matters, however few records that makes
+    least_share = 0.0 if many_rejects(settings, state) else 1 / rejects.MOST_REJECTS
+    suspects = None if state.subito or state.misread else rejects.find_suspects(settings, state, memory, least_share)
     if suspects:
         text = f"{describe_rejects(settings, state, last)} {rejects.describe(suspects, settings, state)}"
         report.warn("rejects", text, suspects.labels)
-    elif many_rejects(settings, state):
-        typical = ratio if last.typical_ratio is None else last.typical_ratio
-        explained = state.subito or state.misread or ratio_is_off(state)  # by another warning
-        if explained or not last.nrejec[Fate.HUGE :].any() or settings.method.storage == "none":
-            remedy = ""
-        else:
-            remedy = f" {advice.on_rejects(typical, settings.dscerr)}"
-        report.warn("rejects", describe_rejects(settings, state, last) + remedy)
-    elif last.nrejec.any():
-        report.note(describe_rejects(settings, state, last), "rejects")
+    explain_ratio(settings, report)
+    if last.nrejec.any() and not suspects:
+        explain_rejects(settings, report)
     if memory.deficits.any() and not state.misread:
         report.warn("failed_fits", describe_deficits(settings, state, memory))
     if state.nalow:

@@ -239,6 +239,7 @@ class DataLoops:
     def _totals(self, sums: LoopSums, cuts: Cuts) -> LoopTotals:
         by_file = sums.by_file
         not_finite, ill = sums.deficits[[Cause.NOT_FINITE, Cause.ILL_CONDITIONED]].tolist()
+        typical, tail = diagnoses.typical_ratio(sums)
         return LoopTotals(
             fvalue=float(by_file["fvalue"].sum()),
             ndfsum=int(by_file["ndf"].sum()),
@@ -247,7 +248,8 @@ class DataLoops:
             accepted=by_file["accepted"],
             accepted_chi2=by_file["accepted_chi2"],
             accepted_ndf=by_file["accepted_ndf"],
-            typical_ratio=diagnoses.typical_ratio(sums),
+            typical_ratio=typical,
+            tail=tail,
             local_iterations=cuts.local_iterations,
             chicut=cuts.chicut,
             failed_fits=(not_finite, int(sums.deficits.sum()) - not_finite - ill, ill),

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..fit.advice import blames_outliers
-from ..fit.diagnoses import final_ratio, many_rejects, ratio_is_off
+from ..fit.diagnoses import advised_factor, final_ratio, is_off_minimum, many_rejects, ratio_is_off
 from ..mpmod import LoopTotals, Settings, State
 
 FRAME = [7 * " " + ("Warning" * 10)[row : row + 59] for row in range(7)]
@@ -26,21 +24,24 @@ def _quality_items(settings: Settings, state: State) -> Iterator[list[str]]:
     if state.last is None:
         return
     if ratio_is_off(state):
-        yield [f"Chi^2/Ndf = {final_ratio(state):7.2f}  (should be close to 1)", _ratio_advice(state, state.last)]
+        yield [f"Chi^2/Ndf = {final_ratio(state):7.2f}  (should be close to 1)", *_ratio_advice(settings, state)]
     if many_rejects(settings, state):
         percent = 100 * state.last.nrejec.sum() / state.nrec
         text = f"Fraction of rejects ={percent:7.2f} %  (should be far below {settings.reject_warning:g} %)"
         yield [text, CHECK_DATA, *_rejects_by_file(settings, state, state.last)]
 
 
-def _ratio_advice(state: State, last: LoopTotals) -> str:
+def _ratio_advice(settings: Settings, state: State) -> Iterator[str]:
     if state.subito:
-        return "=> it is that of the start values: run again from the result"
-    if state.unconverged or not state.nagb:
-        return "=> the values are not at the minimum, so this may be misalignment"
-    if not final_ratio(state) > 0 or blames_outliers(final_ratio(state), last.typical_ratio):
-        return CHECK_DATA
-    return f"=> multiply all input standard deviations by factor{math.sqrt(final_ratio(state)):7.2f}"
+        yield "=> it is that of the start values: run again from the result"
+    elif is_off_minimum(state) or not state.nagb:
+        yield "=> the values are not at the minimum, so this may be misalignment"
+    elif (factor := advised_factor(settings, state)) is None:
+        yield CHECK_DATA
+    else:
+        yield f"=> multiply all input standard deviations by factor{factor:7.2f}"
+        if factor > 1 and not settings.tensions:
+            yield "(but first test the steering with the keyword tensions)"
 
 
 def _rejects_by_file(settings: Settings, state: State, last: LoopTotals) -> Iterator[str]:

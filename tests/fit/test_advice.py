@@ -2,10 +2,13 @@
 
 import re
 
+import numpy as np
 import pytest
 from toys import SIGMA, said, stack, telescope
 
 import pede
+from pede.fit import diagnoses
+from pede.output.banner import banner
 
 TOY = telescope(91, 8, 3000)
 CUTS = {"plain": {}, "cut": {"chisqcut": (30, 6)}, "robust": {"chisqcut": (30, 6), "outlierdownweighting": 4}}
@@ -65,6 +68,84 @@ def test_the_advised_factor_cures_wrong_sigmas(cuts, factor):
         text = str(abort)
     assert advised_factor(text) == pytest.approx(factor, rel=0.1)
     assert toy.solve(scaleerrors=advised_factor(text), **options).code == 0
+
+
+def bannered(result):
+    return " ".join(banner(result._settings, result._state))
+
+
+def uneven():
+    """As real tracks: the sigmas are too large, and chi2 has a long tail."""
+    spread = np.exp(np.random.default_rng(1).normal(0, 0.35, (len(TOY.y), 1)))
+    return TOY.but(y=0.4 * spread * TOY.y)
+
+
+@pytest.mark.parametrize("cuts", CUTS)
+@pytest.mark.parametrize("toy", [TOY.but(y=0.5 * TOY.y).with_outliers(0.005, 6), uneven()], ids=["noise", "tail"])
+def test_one_round_settles_the_factor_for_sigmas_that_are_too_large(cuts, toy):
+    first = toy.solve(**CUTS[cuts])
+    factor = advised_factor(said(first))
+    assert float(re.search(r"by factor +(\S+)", bannered(first))[1]) == pytest.approx(factor, abs=0.006)
+    second = toy.solve(scaleerrors=factor, **CUTS[cuts])
+    assert second._state.last.typical_ratio == pytest.approx(1, abs=0.06)
+    assert not re.search(r"scaleerrors \d|multiply", said(second) + bannered(second))
+
+
+def test_the_rejects_that_the_factor_will_bring_are_foretold():
+    text = said(uneven().solve(**CUTS["cut"]))
+    second = uneven().solve(scaleerrors=advised_factor(text), **CUTS["cut"])
+    assert int(re.search(r"About (\d+)% of the records", text)[1]) == pytest.approx(second.rejects / 30, abs=1.5)
+
+
+def test_the_factor_allows_for_the_parameters_that_were_fitted():
+    toy = stack(2, 5, 40, 3, 12)  # they use up 40 % of the degrees of freedom
+    text = said(toy.but(y=0.5 * toy.y).solve(**CUTS["cut"]))
+    assert advised_factor(text) == pytest.approx(0.5, rel=0.08)
+
+
+def test_loose_measurements_are_not_blamed_on_the_sigmas_of_the_records():
+    result = TOY[:300].solve(measurements=600 * [(0.0, 1.0, {2: 1.0})])
+    assert "`Measurement` blocks, whose sigmas are too large" in said(result) and "multiply" not in bannered(result)
+
+
+WRONG = TOY.but(constraints=[(TOY.truth[4] + 1.5 * SIGMA, {4: 1.0})])
+
+
+def test_a_high_chi2_is_told_to_test_the_assumptions_before_it_scales():
+    result = WRONG.solve()
+    assert "`tensions`" in said(result).partition("`scaleerrors")[0] and "tensions" in bannered(result)
+    assert "`tensions`" not in said(TOY.but(y=0.5 * TOY.y).solve())
+    assert "`tensions`" not in said(TOY.but(y=1.3 * TOY.y).solve(tensions=True))
+    with pytest.raises(pede.PedeError, match="Add `tensions` with it"):
+        TOY.but(y=4 * TOY.y).solve(**CUTS["cut"])
+
+
+@pytest.mark.parametrize("cuts", ["plain", "cut"])
+def test_beside_a_tension_no_factor_is_given(monkeypatch, cuts):
+    def with_tension(settings, memory, report, explain=diagnoses.explain):
+        report.warn("tension", "The tracks contradict a constraint.", [4])
+        explain(settings, memory, report)
+
+    monkeypatch.setattr(diagnoses, "explain", with_tension)
+    result = WRONG.solve(tensions=True, **CUTS[cuts])
+    assert "Mend the tension first" in said(result)
+    assert not re.search("scaleerrors|multiply|noise", said(result) + bannered(result))
+
+
+def test_saved_equations_are_not_told_to_scale(tmp_path):
+    toy, path = TOY.but(y=0.5 * TOY.y), tmp_path / "a.sums"
+    factor = advised_factor(said(toy.solve(saveequations=path)))
+    result = toy.solve(source=path)
+    assert "save them again" in said(result) and not re.search("scaleerrors|multiply", said(result) + bannered(result))
+    toy.solve(saveequations=path, scaleerrors=factor)
+    assert not toy.solve(source=path).warnings
+
+
+def test_saved_equations_are_not_told_to_open_the_cuts(tmp_path):
+    TOY.but(y=3 * TOY.y).solve("none", saveequations=tmp_path / "a.sums", **CUTS["cut"])
+    with pytest.raises(pede.PedeError, match="in the job that saves them") as abort:
+        TOY.solve(source=tmp_path / "a.sums")
+    assert "chisqcut" not in str(abort.value)
 
 
 def test_the_advised_factor_includes_the_present_one():

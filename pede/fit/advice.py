@@ -6,12 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 
 from ..store.cuts import chi2_limit
+from ..wording import first_few, rough
 
 LOW_RATIO, HIGH_RATIO = 0.895, 1.105  # the Fortran's range of a good chi2/ndf
 CORE_TOLERANCE = 0.15  # outliers that look like good records raise the typical chi2/ndf by up to this
 NOISE_RATIO = 2.0  # and up to this if about half of the records have one
 LONG_TAIL = 0.03  # share of the records beyond the cut that a mix of long and short ones does not explain
 FATAL_TAIL = 0.3  # and that risks an abort
+MEASURED = 3.0  # σ from the start values, beyond which a mode must not be held there
 TEST_FIRST = "First add `tensions`: a factor on the sigmas would hide a wrong constraint, measurement or fixed value."
 MEND_TENSION = "Mend the tension first: it may be the cause, and a factor on the sigmas would only hide it."
 SAVED_SIGMAS = (
@@ -26,10 +28,9 @@ NOISY = (
     "If most records have a noise hit, do not cut them: leave out `chisqcut` and `dwfractioncut`, and use "
     "`outlierdownweighting 4` with `hugecut 1e6`."
 )
-WEAK_MODE = (
-    "On the Fortran's path, down-weighting pushes weak modes: add `trueminimum`, or find the mode with `weakmodes` and "
-    "hold it."
-)
+WEAK_MODE = "On the Fortran's path, down-weighting pushes weak modes: add `trueminimum`, under which it does not."
+UNHELD = "do not hold it there. Add tracks of another kind, or a `Measurement` from a survey."
+REGULARISE = "`regularisation 1` would make every presigma a prior, which pulls to 0 and not to the start value."
 DIVERGED = f"Earlier loops passed the same cut, so the fit has diverged. {WEAK_MODE}"
 SAVED_REJECTS = "Saved equations keep their rejects, so those must be mended in the job that saves them."
 FAILED_LOCAL_FITS = "Local indices must run from 1 without gaps, and the measurements of a record must determine each."
@@ -120,6 +121,25 @@ def on_rejects(typical: float, scales: Sequence[float], tail: float = 0.0, untes
     if typical > 1 + CORE_TOLERANCE:
         return on_sigmas(typical, scales, tail, untested)
     return "The chi2/ndf of a typical record is not high, so these are outliers: `scaleerrors` would not help."
+
+
+def on_holding(significances: Sequence[float]) -> str:
+    """Which weak modes may be held at the start values."""
+    quiet = [str(number) for number, each in enumerate(significances, 1) if each < MEASURED]
+    moved = [f"{number} ({rough(each)} sigma)" for number, each in enumerate(significances, 1) if not each < MEASURED]
+    parts = []
+    if quiet:
+        parts.append(
+            f"These modes agree with the start values within {MEASURED:g} sigma, and may be held there: "
+            f"{first_few(quiet, shown=len(quiet))}. Copy only their blocks from millepede-modes.txt to the steering, "
+            "and add `tensions`, which tests them against the tracks of each job."
+        )
+    if moved:
+        parts.append(
+            "The tracks have measured a shift along these modes, so to hold them would bias the result by as much: "
+            f"{first_few(moved, shown=20)}. Leave them free."
+        )
+    return " ".join(parts)
 
 
 def one_step_cause(asked: bool) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +17,9 @@ from ..solvers.covariance import Covariance
 from ..store.cuts import Fate
 from ..store.loopsums import Cuts
 from ..wording import counted, rough
+from . import advice, bestestimate
 from .defects import report_defects
-from .distance import FAR, SHORT, VERY_FAR, distance_of, distance_without_matrix
+from .distance import FAR, ROUGH, SHORT, VERY_FAR, distance_of, distance_without_matrix
 from .loop2 import MatrixPlanner
 from .loopn import DataLoops
 from .stepper import NoCheckpoint, Stepper
@@ -61,7 +63,7 @@ def check_distance(stepper: Stepper, covariance: Covariance | None) -> Floats | 
         if not stepper.solver.is_whole and own.sigmas > SHORT and not stepper.settings.true_minimum:
             # On the Fortran's path the method is after another point
             own = distance_of(covariance, loops, stepper.gradient)[0]
-    judge_distance(stepper, state.distance, own)
+    judge_distance(stepper, covariance, state.distance, own)
     return step
 
 
@@ -84,7 +86,22 @@ def walk(covariance: Covariance, loops: DataLoops, gradient: Floats, is_thinned:
     return replace(found, chi2=abs(float(step @ covariance.space.right_side(gradient)))), step
 
 
-def judge_distance(stepper: Stepper, distance: Distance, own: Distance) -> None:
+def on_stopping_short(stepper: Stepper, covariance: Covariance, found: Distance, iterations: int) -> str:
+    """The best estimate goes on while its steps shrink, whatever the limit on the `method` line."""
+    if iterations >= max(stepper.settings.mitera, bestestimate.MOST_ITERATIONS):
+        return f"Allow {10 * iterations} iterations on the `method` line."
+    # A record that flips then moves the parameter by a smaller share of its smaller error
+    index = np.flatnonzero(covariance.solver.problem.labels == found.label)
+    sigma = math.sqrt(abs(covariance.variances(index, ROUGH)[0])) * SHORT / (4 * found.sigmas)
+    cause = "Leave out `dwfractioncut`, which lets them. Or add" if stepper.settings.dwcut else "Add"
+    return (
+        f"More iterations do not help if records flip in and out of the cut. {cause} data, or hold the parameter where "
+        f"it is by `Measurement {stepper.values()[index[0]]:.10g} {sigma:.2g}` with the line `{found.label} 1`; its "
+        "error is then too small."
+    )
+
+
+def judge_distance(stepper: Stepper, covariance: Covariance | None, distance: Distance, own: Distance) -> None:
     """`own` is the distance from the point that the method was after."""
     settings, state, solver, warn = stepper.settings, stepper.state, stepper.solver, stepper.report.warn
 
@@ -98,23 +115,21 @@ def judge_distance(stepper: Stepper, distance: Distance, own: Distance) -> None:
     state.unconverged = solver.fell_short or (short and (settings.true_minimum > 0 or not solver.is_whole))
     if solver.fell_short:
         warn("unconverged", "The fit has not converged: its last solve ran out of steps. Raise `mresmaxsteps`.")
+    iterations = max(row.iteration or 0 for row in state.rows)
+    add = "Run without `subito`, and add" if settings.isubit else "Add"
     if short and not solver.is_whole:
-        iterations = counted(max(row.iteration or 0 for row in state.rows), "iteration")
         warn(
             "unconverged",
-            f"method {settings.method.name} has not converged: after {iterations} "
+            f"method {settings.method.name} has not converged: after {counted(iterations, 'iteration')} "
             f"the values are off by {off(own)}, and chi2 can still fall by {rough(own.chi2)}. Allow more iterations "
             "and a lower limit on the `method` line, or use `method auto`.",
             at(own),
         )
     elif short and settings.true_minimum:
-        warn(
-            "unconverged",
-            f"The fit stopped short of the true minimum, by {off(own)}. Lower the limit on the `method` line, or allow "
-            "more iterations there. If records flip in and out of the cut, add data, or hold the parameter by a "
-            "`Measurement` or by a presigma with `regularisation`.",
-            at(own),
-        )
+        assert covariance is not None
+        is_explained = solver.fell_short or state.not_downhill
+        remedy = "" if is_explained else on_stopping_short(stepper, covariance, own, iterations)
+        warn("unconverged", f"The fit stopped short of the true minimum, by {off(own)}. {remedy}".strip(), at(own))
     elif distance.sigmas > FAR and settings.true_minimum:
         warn(
             "off_minimum",
@@ -126,17 +141,15 @@ def judge_distance(stepper: Stepper, distance: Distance, own: Distance) -> None:
         warn(
             "off_minimum",
             f"The values are not at the true minimum: they are off by {off(distance)}, because presigmas damp the "
-            "steps along weak modes. To hold those on purpose, add `regularisation 1`. Else use larger "
-            "presigmas, or add `trueminimum`.",
+            f"steps along weak modes. {add} `trueminimum`, which leaves them out. {advice.REGULARISE}",
             at(distance),
             severity,
         )
     elif distance.sigmas > FAR:
-        advice = "Run without `subito`, and add" if settings.isubit else "Add"
         warn(
             "off_minimum",
             f"The values are not at the true minimum: they are off by {off(distance)}. The Fortran's path ends there "
-            f"too. {advice} `trueminimum`, or use `method auto`, to reach it.",
+            f"too. {add} `trueminimum`, or use `method auto`, to reach it.",
             at(distance),
             severity,
         )

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.nullspace import FREE
+from ..algebra.nullspace import FREE, with_own_parameters
 from ..algebra.sizes import SIDES
 from ..findings import BAD, CHECK
-from ..mpdef import Floats, Indices
+from ..mpdef import Counts, Floats, Indices
 from ..mpmod import LinearForms
 from ..resources import blas_threads
 from ..solvers.protocol import Solver, WholeSolver
 from ..store.loopsums import Cuts
 from ..wording import counted, first_few, rough
+from . import advice
 from .loopn import DataLoops
 from .priors import Priors
 
@@ -45,6 +46,15 @@ def leading(labels: Indices, shares: Floats) -> Indices:
     return labels[order[shares[order] > LEAST_SHARE * shares.max()]]
 
 
+def to_fix(solver: Solver, directions: Floats) -> Counts:
+    """A parameter for each column, so that no combination of the columns is left. Their largest ones may coincide."""
+    return with_own_parameters(directions, solver.space.raw_diagonal, np.arange(len(directions)))[1]
+
+
+def fix_lines(labels: Indices) -> str:
+    return ", ".join(f"`fix {label}`" for label in labels)
+
+
 def report_defects(solver: Solver, priors: Priors) -> None:
     """Put the free directions and the rank defect into the state, and warn of them."""
     problem, space, directions = solver.problem, solver.space, solver.space.directions()
@@ -68,19 +78,22 @@ def report_defects(solver: Solver, priors: Priors) -> None:
     listed = f"{counted(count, 'free direction')}, given here as labels (components). {' '.join(parts)}"
     shares = np.bincount(units.columns, units.factors * holding.factors, units.width).astype(float)
     named, severity = leading(problem.labels, shares), CHECK if problem.settings.method.takes_singular else BAD
+    remedy = "To hold them, add `weakmodes 1`, and copy the `Free direction` blocks of millepede-modes.txt."
+    if count == len(shown):
+        lines = fix_lines(problem.labels[to_fix(solver, shown.T)])
+        remedy = f"Add {lines}, or a constraint for each direction; `weakmodes` writes such `Free direction` blocks."
     if not unheld:
         report.warn(
             "singular",
             f"Only presigmas that damp hold {listed} The values stay at their start along them, and the errors are "
-            "those under such constraints. Add these, or `regularisation 1` to make the presigmas priors.",
+            f"those under such constraints. {remedy} {advice.REGULARISE}",
             named,
             CHECK,
         )
     elif problem.settings.true_minimum:
         report.warn(
             "singular",
-            f"The matrix is singular: data and constraints leave {listed} The fit has not moved along them. For each "
-            "direction fix one of its parameters, or add a constraint; `weakmodes` writes such constraints.",
+            f"The matrix is singular: data and constraints leave {listed} The fit has not moved along them. {remedy}",
             named,
             severity,
         )
@@ -88,8 +101,7 @@ def report_defects(solver: Solver, priors: Priors) -> None:
         shortest = "This is the shortest of all solutions. " * problem.settings.method.takes_singular
         report.warn(
             "singular",
-            f"The matrix is singular: data and constraints leave {listed} {shortest}For each direction fix one of its "
-            "parameters, or add a constraint or a presigma.",
+            f"The matrix is singular: data and constraints leave {listed} {shortest}{remedy}",
             named,
             severity,
         )
@@ -140,6 +152,18 @@ def proven_rounding(loops: DataLoops, weak: list[WeakDirection]) -> float:
     return rounding
 
 
+def on_fixing(solver: Solver, weak: list[WeakDirection]) -> str:
+    """However weak, a mode may have been measured. Then the start values are no place to hold it."""
+    problem, parameters = solver.problem, solver.problem.report.state.parameters
+    steps = np.column_stack([each.vector / math.sqrt(each.strength) for each in weak])  # of one σ
+    chosen = to_fix(solver, steps)
+    shift = (parameters.values - parameters.start)[parameters.variable][chosen]
+    sigmas = np.abs(np.linalg.solve(steps[chosen], shift)).max()
+    if sigmas < advice.MEASURED:
+        return f"The tracks agree with the start values there, so you may add {fix_lines(problem.labels[chosen])}."
+    return f"But the fit has moved {rough(sigmas)} sigma from the start values along such a mode: {advice.UNHELD}"
+
+
 def report_nearly_free(solver: Solver, weak: list[WeakDirection]) -> None:
     problem = solver.problem
     if weak and weak[0].strength < 0 and not solver.faults:
@@ -158,7 +182,7 @@ def report_nearly_free(solver: Solver, weak: list[WeakDirection]) -> None:
             f"The data hardly determine {'at least ' * (len(weak) == SIDES)}{counted(len(weak), 'weak mode')}. Through "
             f"the weakest, the error of label {problem.labels[shares.argmax()]} is "
             f"{rough(math.sqrt(shares.max() / strength))} times what its own hits would give. Labels (components): "
-            f"{dominant_labels(problem.labels, vector)}. Is a constraint or a fixed parameter missing? `weakmodes` "
-            "writes constraints that hold such modes.",
+            f"{dominant_labels(problem.labels, vector)}. Is a constraint or a fixed parameter missing? "
+            f"{on_fixing(solver, weak)}",
             leading(problem.labels, shares),
         )

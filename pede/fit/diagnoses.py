@@ -233,6 +233,8 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
     if state.nalow:
         explain_entries(settings, memory, report)
     explain_course(settings, report)
+    if state.weak_modes is not None and len(state.weak_modes.significances):
+        report.note(advice.on_holding(state.weak_modes.significances.tolist()))
     if not settings.tensions and settings.method.storage != "none":
         text = "The assumptions of the steering were not tested against the tracks. Add `tensions` to do that."
         report.note(text, "untested")
@@ -316,5 +318,5 @@ def check_parameter_groups(matrix: Matrix, report: Reporter) -> None:
         report.warn(
             "singular",
             f"A rank defect in {counted(len(deficient), 'parameter group')}: labels {first_few(deficient)}. "
-            "The data do not separate the parameters of such a group; fix one of them.",
+            "The data do not separate the parameters of such a group. Without presigmas, the fit says which to fix.",
         )

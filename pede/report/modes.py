@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..fit.advice import MEASURED, UNHELD, on_holding
 from ..fit.defects import INFLATED, NEARLY_FREE
 from ..mpdef import Counts, Floats
 from ..output.folder import MODES
@@ -41,9 +42,13 @@ def largest_shares(mode: WeakMode) -> str:
 def nearly_free(run: Run) -> Iterator[str]:
     """What the files of modes show. Eigenvalues depend on units, so they count only without a closing check."""
     if run.weak_modes and (weakest := run.weak_modes[0]).strength < NEARLY_FREE:
+        if weakest.significance < MEASURED:
+            remedy = f"Constrain it; its block in {MODES} does."
+        else:
+            remedy = f"The tracks put it {number(weakest.significance, '.1f')} σ from the start values: {UNHELD}"
         yield (
             f"Weak mode 1 has a strength of only {number(weakest.strength, '.2g')}, and is led by labels "
-            f"{largest_shares(weakest)}. Constrain it; {MODES} has a constraint that does."
+            f"{largest_shares(weakest)}. {remedy}"
         )
     elif run.modes and not run.log.distance:
         mode = run.modes[0]
@@ -80,8 +85,9 @@ def weak_modes_section(run: Run) -> Iterator[Markup]:
         yield paragraph(
             f"{meaning} Its strength compares that change with what its parameters would cost one at a time: about 1 "
             f"is firm, and below {number(NEARLY_FREE)} is nearly free. Each plot shows how far one σ of the mode moves "
-            f"each parameter, in the parameter's unit. To hold these modes, list a copy of {MODES} in the steering."
+            "each parameter, in the parameter's unit."
         )
+        yield paragraph(on_holding([significance for _, significance in run.log.weak_modes]))
         yield gallery(
             shape(
                 f"Mode {mode.number}, strength {number(mode.strength, '.2g')}",
@@ -95,7 +101,8 @@ def weak_modes_section(run: Run) -> Iterator[Markup]:
     elif run.modes:
         yield paragraph(
             f"{meaning} Its amplitude has the error 1/√λ for the eigenvalue λ. Look for eigenvalues far below the "
-            "others of the same unit, and constrain those modes."
+            f"others of the same unit. Constrain such a mode only if its first step is below {MEASURED:g} σ: else the "
+            "tracks have measured it."
         )
         yield gallery(eigenvector_figures(run))
         yield eigenvector_table(run.modes[:WEAKEST], run.log.significances)

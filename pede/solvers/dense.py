@@ -97,7 +97,7 @@ class DenseSolver(DirectSolver):
         self.faults.append(
             f"The matrix is not positive definite: {counted(len(labels), 'negative pivot')}, at the labels "
             f"{first_few(labels, shown=20)}. Rounding does this to parameters that the local fits "
-            "absorb or that the data hardly determine. Fix them, or add a constraint or a presigma."
+            "absorb or that the data hardly determine. Fix them."
         )
 
 

@@ -69,7 +69,7 @@ class Minres(WholeSolver):
             report.warn(
                 "unchecked",
                 f"The test for free and weak directions did not end within {most} steps, so MINRES may have missed "
-                "some. Raise `mresmaxsteps`, or hold weak modes with constraints or presigmas.",
+                "some. Raise `mresmaxsteps`.",
             )
         self.lowest = UNTESTED if probed.lowest is None else RITZ_MARGIN * probed.lowest
         self.lift = min(max(probed.lifted / self.lowest, 1.0), MOST_LIFT)
@@ -88,8 +88,7 @@ class Minres(WholeSolver):
             self.problem.report.warn(
                 "unconverged",
                 f"MINRES did not converge within its limit of {found.steps} steps, so a step was inexact. Raise the "
-                "limit with `mresmaxsteps`, allow more iterations on the `method` line, or hold weak modes with "
-                "constraints or presigmas.",
+                "limit with `mresmaxsteps`.",
                 severity=CHECK,
             )
         return Step(onto + found.x, found.steps, int(found.stop))

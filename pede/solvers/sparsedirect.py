@@ -118,7 +118,7 @@ class SparseDirect(DirectSolver):
         if self.problem.settings.mreqpe > 1:
             remedy = "`pairentries` has left out blocks that it needs: lower it, or use `method sparseMINRES`."
         else:
-            remedy = "Look for a local parameter that can take its place; fix the label or give it a presigma."
+            remedy = "Look for a local parameter that can take its place, and fix the label."
         raise PedeError(
             Code.FACTORIZATION_FAILED, f"The matrix is not positive definite at label {labels[0]}. {remedy}"
         )

@@ -123,8 +123,10 @@ def on_rejects(typical: float, scales: Sequence[float], tail: float = 0.0, untes
     return "The chi2/ndf of a typical record is not high, so these are outliers: `scaleerrors` would not help."
 
 
-def on_holding(significances: Sequence[float]) -> str:
+def on_holding(significances: Sequence[float], at_minimum: bool) -> str:
     """Which weak modes may be held at the start values."""
+    if not at_minimum:
+        return "Off the minimum, the significances of the weak modes do not tell which may be held. Reach it first."
     quiet = [str(number) for number, each in enumerate(significances, 1) if each < MEASURED]
     moved = [f"{number} ({rough(each)} sigma)" for number, each in enumerate(significances, 1) if not each < MEASURED]
     parts = []

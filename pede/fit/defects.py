@@ -18,6 +18,7 @@ from ..solvers.protocol import Solver, WholeSolver
 from ..store.loopsums import Cuts
 from ..wording import counted, first_few, rough
 from . import advice
+from .diagnoses import is_at_minimum
 from .loopn import DataLoops
 from .priors import Priors
 
@@ -154,13 +155,16 @@ def proven_rounding(loops: DataLoops, weak: list[WeakDirection]) -> float:
 
 def on_fixing(solver: Solver, weak: list[WeakDirection]) -> str:
     """However weak, a mode may have been measured. Then the start values are no place to hold it."""
-    problem, parameters = solver.problem, solver.problem.report.state.parameters
+    state = solver.problem.report.state
     steps = np.column_stack([each.vector / math.sqrt(each.strength) for each in weak])  # of one σ
     chosen = to_fix(solver, steps)
-    shift = (parameters.values - parameters.start)[parameters.variable][chosen]
+    lines = fix_lines(solver.problem.labels[chosen])
+    if not is_at_minimum(solver.problem.settings, state):
+        return f"If you know the start values to be right there, add {lines}."
+    shift = (state.parameters.values - state.parameters.start)[state.parameters.variable][chosen]
     sigmas = np.abs(np.linalg.solve(steps[chosen], shift)).max()
     if sigmas < advice.MEASURED:
-        return f"The tracks agree with the start values there, so you may add {fix_lines(problem.labels[chosen])}."
+        return f"The tracks agree with the start values there, so you may add {lines}."
     return f"But the fit has moved {rough(sigmas)} sigma from the start values along such a mode: {advice.UNHELD}"
 
 

@@ -85,10 +85,36 @@ def is_robust(settings: Settings) -> bool:
     return bool(settings.chirem or settings.lhuber)
 
 
-def is_off_minimum(state: State) -> bool:
-    """By enough to matter for chi2/ndf."""
+def iteration_ends(state: State) -> dict[int, float]:
+    """F at the end of each iteration."""
+    ends, iteration = {}, 0
+    for row in state.rows:
+        iteration = row.iteration if row.iteration is not None and row.work == Work.DATA_LOOP else iteration
+        if row.work == Work.DATA_LOOP and row.fvalue is not None:
+            ends[iteration] = row.fvalue
+    return ends
+
+
+def has_diverged(settings: Settings, state: State) -> bool:
+    """The closing check may miss that: where all hits are down-weighted, the gradient vanishes too."""
+    if settings.true_minimum or state.last is None or len(ends := iteration_ends(state)) < 2:
+        return False
+    # F jumps a little when a record crosses a cut, so only a rise beyond its statistical spread counts
+    final = ends[max(ends)]
+    return final > min(ends.values()) + max(math.sqrt(2 * state.last.sumndf), 1e-3 * final)
+
+
+def is_at_minimum(settings: Settings, state: State) -> bool:
+    """Only then do the values say what the tracks have measured."""
+    is_far = any(each.kind == "off_minimum" for each in state.findings)
+    return not (is_far or state.unconverged or has_diverged(settings, state))
+
+
+def chi2_is_unsettled(settings: Settings, state: State) -> bool:
+    """Whether the values are so far from the minimum that it matters for chi2/ndf."""
     left = state.distance.chi2 if state.distance else 0.0
-    return state.unconverged or bool(state.last and left > (advice.HIGH_RATIO - 1) * state.last.sumndf)
+    is_far = bool(state.last and left > (advice.HIGH_RATIO - 1) * state.last.sumndf)
+    return is_far or state.unconverged or has_diverged(settings, state)
 
 
 def first_cause(settings: Settings, state: State) -> str:
@@ -102,7 +128,7 @@ def first_cause(settings: Settings, state: State) -> str:
         return f"Mend the rejects of label {labels[0]} first."
     if any(each.kind == "tension" for each in warned):
         return advice.MEND_TENSION
-    if is_off_minimum(state):
+    if chi2_is_unsettled(settings, state):
         return "The values are not at the minimum: mend that first."
     return advice.SAVED_SIGMAS if any(file.equations for file in settings.files) else ""
 
@@ -188,9 +214,8 @@ def explain_ratio(settings: Settings, report: Reporter) -> None:
         report.warn("one_step", advice.on_one_step(ratio, one_step_cause(settings)))
     elif ratio_is_off(state):
         remedy = first_cause(settings, state) or advice.on_ratio(
-            ratio, final_typical(state), settings.dscerr, is_robust(settings), last.tail,
-            not settings.tensions,
-        )  # fmt: skip
+            ratio, final_typical(state), settings.dscerr, is_robust(settings), last.tail, not settings.tensions
+        )
         report.warn("chi2", f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
 
 
@@ -234,7 +259,7 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
         explain_entries(settings, memory, report)
     explain_course(settings, report)
     if state.weak_modes is not None and len(state.weak_modes.significances):
-        report.note(advice.on_holding(state.weak_modes.significances.tolist()))
+        report.note(advice.on_holding(state.weak_modes.significances.tolist(), is_at_minimum(settings, state)))
     if not settings.tensions and settings.method.storage != "none":
         text = "The assumptions of the steering were not tested against the tracks. Add `tensions` to do that."
         report.note(text, "untested")
@@ -268,20 +293,9 @@ def explain_entries(settings: Settings, memory: LoopMemory, report: Reporter) ->
 
 
 def explain_course(settings: Settings, report: Reporter) -> None:
-    state = report.state
-    ends: dict[int, float] = {}  # F at the end of each iteration
-    iteration = 0
-    for row in state.rows:
-        iteration = row.iteration if row.iteration is not None and row.work == Work.DATA_LOOP else iteration
-        if row.work == Work.DATA_LOOP and row.fvalue is not None:
-            ends[iteration] = row.fvalue
-    # F jumps a little when a record crosses a cut, so only a rise beyond its statistical spread counts
-    spread = math.sqrt(2 * state.last.sumndf) if state.last else 0.0
-    if (
-        len(ends) > 1
-        and not settings.true_minimum
-        and ends[iteration] > min(ends.values()) + max(spread, 1e-3 * ends[iteration])
-    ):
+    state, ends = report.state, iteration_ends(report.state)
+    iteration = max(ends, default=0)
+    if has_diverged(settings, state):
         report.warn("off_minimum", advice.on_rise(min(ends.values()), ends[iteration], iteration))
     if state.not_downhill:
         report.warn(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fit.diagnoses import advised_factor, final_ratio, is_off_minimum, many_rejects, ratio_is_off
+from ..fit.diagnoses import advised_factor, chi2_is_unsettled, final_ratio, many_rejects, ratio_is_off
 from ..mpmod import LoopTotals, Settings, State
 
 FRAME = [7 * " " + ("Warning" * 10)[row : row + 59] for row in range(7)]
@@ -34,7 +34,7 @@ def _quality_items(settings: Settings, state: State) -> Iterator[list[str]]:
 def _ratio_advice(settings: Settings, state: State) -> Iterator[str]:
     if state.subito:
         yield "=> it is that of the start values: run again from the result"
-    elif is_off_minimum(state) or not state.nagb:
+    elif chi2_is_unsettled(settings, state) or not state.nagb:
         yield "=> the values are not at the minimum, so this may be misalignment"
     elif (factor := advised_factor(settings, state)) is None:
         yield CHECK_DATA

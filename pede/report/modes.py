@@ -10,6 +10,7 @@ import numpy as np
 
 from ..fit.advice import MEASURED, UNHELD, on_holding
 from ..fit.defects import INFLATED, NEARLY_FREE
+from ..fit.distance import FAR
 from ..mpdef import Counts, Floats
 from ..output.folder import MODES
 from ..wording import counted
@@ -39,10 +40,16 @@ def largest_shares(mode: WeakMode) -> str:
     return ", ".join(f"{mode.labels[k]} ({percent(mode.shares[k])})" for k in leading(mode.shares))
 
 
+def is_at_minimum(run: Run) -> bool:
+    return not run.log.unconverged and not (run.log.distance and run.log.distance.sigmas > FAR)
+
+
 def nearly_free(run: Run) -> Iterator[str]:
     """What the files of modes show. Eigenvalues depend on units, so they count only without a closing check."""
     if run.weak_modes and (weakest := run.weak_modes[0]).strength < NEARLY_FREE:
-        if weakest.significance < MEASURED:
+        if not is_at_minimum(run):
+            remedy = f"If the start values are known to be right along it, its block in {MODES} holds it there."
+        elif weakest.significance < MEASURED:
             remedy = f"Constrain it; its block in {MODES} does."
         else:
             remedy = f"The tracks put it {number(weakest.significance, '.1f')} σ from the start values: {UNHELD}"
@@ -87,7 +94,7 @@ def weak_modes_section(run: Run) -> Iterator[Markup]:
             f"is firm, and below {number(NEARLY_FREE)} is nearly free. Each plot shows how far one σ of the mode moves "
             "each parameter, in the parameter's unit."
         )
-        yield paragraph(on_holding([significance for _, significance in run.log.weak_modes]))
+        yield paragraph(on_holding([significance for _, significance in run.log.weak_modes], is_at_minimum(run)))
         yield gallery(
             shape(
                 f"Mode {mode.number}, strength {number(mode.strength, '.2g')}",

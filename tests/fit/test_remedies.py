@@ -116,6 +116,14 @@ def test_only_the_weak_modes_that_agree_with_the_start_values_are_held(tmp_path)
     )
 
 
+def test_a_nearly_free_mode_that_was_pushed_is_not_called_measured():
+    result = nearly_free(0).with_outliers(0.03, 6).solve(outlierdownweighting=4, weakmodes=2, hugecut=1e30)
+    text = " ".join(each.text for each in result.findings)
+    assert "do not tell which may be held" in text and not re.search("have measured|do not hold|scaleerrors", text)
+    cured = nearly_free(0).with_outliers(0.03, 6).solve(outlierdownweighting=4, fixed=to_fix(result))
+    assert kinds(cured) == {"chi2"} and "outliers" in said(cured)
+
+
 @pytest.fixture
 def flipping(tmp_path):
     """While it is accepted, the first hit pulls so far that the second loses weight, and `dwfractioncut` takes it."""
@@ -157,9 +165,11 @@ def test_presigmas_that_damp_under_subito():
     assert not toy.solve(trueminimum=True, **options).warnings
 
 
-def test_a_diverging_fit():
+def test_a_diverging_fit(tmp_path):
     toy = telescope(32, 7, 2000).with_outliers(0.03, 6).but(fixed={1: 0.0}, measurements=[(0, 0.2, {7: 1.0})])
-    text = said(toy.solve(outlierdownweighting=4))
+    (first := toy.solve(outlierdownweighting=4, weakmodes=1)).write(tmp_path)
+    text, page = said(first), Page(tmp_path).text
+    assert "do not tell which may be held" in page and "have measured" not in page
     assert re.search("diverging.*add `trueminimum`", text) and not re.search("hold it|outliers", text)
     cured = toy.solve(outlierdownweighting=4, trueminimum=True)
     assert "off_minimum" not in kinds(cured) and abs(cured[7].value) < 0.02

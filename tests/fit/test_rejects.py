@@ -143,7 +143,7 @@ def test_records_that_cannot_be_fitted_neither_make_nor_hide_a_suspect():
 
 
 def test_a_sound_job_takes_no_sample(samples):
-    assert with_spot(0, tracks=10_000).solve(**CUT).rejects > 10 and not samples
+    assert with_spot(0, 0.003, 10_000).solve(**CUT).rejects > 10 and not samples
 
 
 def test_the_sample_is_bounded_and_has_the_worst_file(samples, monkeypatch):

@@ -138,11 +138,30 @@ typedef struct {
 /* target += G' H of the records, up to the diagonal block. `t` is scratch for STRIP numbers per line. */
 typedef void Sweep(const Target *, const Visit *, int64_t count, double *t);
 
+enum { MOST_BLOCKS = 3 }; /* of SIDES directions in a trial */
+
+/* The arrays of one thread in a trial; see pede/store/trialloop.pyx. Each row has `blocks` times SIDES numbers. */
+typedef struct {
+    const int32_t *rows; /* by id */
+    const double *directions;
+    double *images, *moments;
+    double *y, *q; /* scratch, by equation and by local parameter */
+    int blocks, kind; /* of the weights */
+} Tried;
+
+typedef struct {
+    /* images += the record's C times the directions, and its moments */
+    void (*multiply)(const Fitted *, const Tried *);
+    /* images += its g and samples of the noise of that, and their squares */
+    void (*survey)(const Fitted *, const Tried *, uint64_t seed);
+} TrialKernels;
+
 typedef struct {
     const char *name;
     const Kernels *wide, *narrow;
     const RowKernels *rows;
     Sweep *sweep_low, *sweep_high; /* for strips of up to CELL rows, and of more */
+    const TrialKernels *trial;
 } InstructionSet;
 
 extern const InstructionSet pede_portable;
@@ -150,6 +169,7 @@ extern const InstructionSet pede_portable;
 extern const InstructionSet pede_avx2;
 extern const Kernels *const pede_avx512_kernels;
 extern Sweep *const pede_avx512_sweep;
+extern const TrialKernels *const pede_avx512_trial;
 #endif
 
 static inline InstructionSet instruction_set(void)
@@ -157,7 +177,7 @@ static inline InstructionSet instruction_set(void)
 #ifdef PEDE_HAS_AVX2_BUILD
     if (pede_vector_width() == 8)
         return (InstructionSet){"AVX-512", pede_avx512_kernels, pede_avx2.narrow, pede_avx2.rows, pede_avx2.sweep_low,
-                                pede_avx512_sweep};
+                                pede_avx512_sweep, pede_avx512_trial};
     if (pede_vector_width() == 4)
         return pede_avx2;
 #endif

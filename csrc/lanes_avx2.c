@@ -11,5 +11,7 @@ PEDE_BEGIN_AVX2
 #include "lanes_widths.h"
 PEDE_END_TARGET
 
-const InstructionSet pede_avx2 = {"AVX2", &wide_kernels, &narrow_kernels, &row_kernels, sweep_low, sweep_high};
+const InstructionSet pede_avx2 = {
+    "AVX2", &wide_kernels, &narrow_kernels, &row_kernels, sweep_low, sweep_high, &trial_kernels,
+};
 #endif

@@ -16,8 +16,10 @@ PEDE_BEGIN_AVX512
 #include "lanes_fit.h"
 #include "lanes_pulls.h"
 #include "lanes_sweep.h"
+#include "lanes_trial.h"
 PEDE_END_TARGET
 
 const Kernels *const pede_avx512_kernels = &wide_kernels;
 Sweep *const pede_avx512_sweep = sweep_high;
+const TrialKernels *const pede_avx512_trial = &trial_kernels;
 #endif

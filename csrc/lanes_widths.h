@@ -16,3 +16,4 @@
 
 #include "lanes_sweep.h"
 #include "lanes_rows.h"
+#include "lanes_trial.h"

@@ -1,6 +1,6 @@
 # The C layout of decoded records and the SIMD kernels that fit them; see csrc/chunk.h and csrc/lanes.h.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 
 
 cdef extern from "chunk.h" nogil:
@@ -48,7 +48,7 @@ cdef extern from "chunk.h" nogil:
 
 cdef extern from "lanes.h" nogil:
     enum:
-        LEAST_SQUARES, HUBER, CAUCHY, NOTHING, HUBER_GRADIENT, SQUARES, EXTRA_BINS, CELL, STRIP
+        LEAST_SQUARES, HUBER, CAUCHY, NOTHING, HUBER_GRADIENT, SQUARES, EXTRA_BINS, CELL, STRIP, MOST_BLOCKS
 
     double HUBER_H
 
@@ -134,6 +134,19 @@ cdef extern from "lanes.h" nogil:
 
     ctypedef void Sweep(const Target*, const Visit*, int64_t, double*) noexcept nogil
 
+    ctypedef struct Tried:
+        const int32_t* rows
+        const double* directions
+        double* images
+        double* moments
+        double* y
+        double* q
+        int blocks, kind
+
+    ctypedef struct TrialKernels:
+        void (*multiply)(const Fitted*, const Tried*) noexcept nogil
+        void (*survey)(const Fitted*, const Tried*, uint64_t) noexcept nogil
+
     ctypedef struct InstructionSet:
         const char* name
         const Kernels* wide
@@ -141,3 +154,4 @@ cdef extern from "lanes.h" nogil:
         const RowKernels* rows
         Sweep* sweep_low
         Sweep* sweep_high
+        const TrialKernels* trial

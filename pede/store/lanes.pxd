@@ -34,14 +34,6 @@ cdef inline bint next_lanes(Fits* fits, const InstructionSet* kernels) noexcept 
     return left > 0
 
 
-cdef inline void include_sizes(ChunkHead* largest, const ChunkHead* chunk) noexcept nogil:
-    largest.ids = max(largest.ids, chunk.ids)
-    largest.max_equations = max(largest.max_equations, chunk.max_equations)
-    largest.max_derivatives = max(largest.max_derivatives, chunk.max_derivatives)
-    largest.max_envelope = max(largest.max_envelope, chunk.max_envelope)
-    largest.max_locals = max(largest.max_locals, chunk.max_locals)
-
-
 cdef inline int64_t record_of(const Fits* fits, int lane) noexcept nogil:
     """Its global number, from 0."""
     return fits.first_record + fits.pack.records[fits.first + lane]

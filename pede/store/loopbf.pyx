@@ -46,7 +46,7 @@ from .chunk cimport (
 from .chunksums cimport ChunkSums, Sums, add_record
 from .cuts cimport Fate, Limits, Verdict, has_chi2, judge
 from .details cimport Details
-from .lanes cimport Fits, LaneArrays, include_sizes, lane_kernels, next_lanes, weights_of
+from .lanes cimport Fits, LaneArrays, lane_kernels, next_lanes, weights_of
 from .layout cimport Layout
 from .leverage cimport Leverage
 from .mupdat cimport MatrixUpdate
@@ -196,7 +196,11 @@ cdef class DataLoop(WorkArrays):
         cdef LaneArrays arrays
         cdef Py_ssize_t i
         for i in range(count):
-            include_sizes(&largest, tasks[i].chunk)
+            largest.ids = max(largest.ids, tasks[i].chunk.ids)
+            largest.max_equations = max(largest.max_equations, tasks[i].chunk.max_equations)
+            largest.max_derivatives = max(largest.max_derivatives, tasks[i].chunk.max_derivatives)
+            largest.max_envelope = max(largest.max_envelope, tasks[i].chunk.max_envelope)
+            largest.max_locals = max(largest.max_locals, tasks[i].chunk.max_locals)
         if self.leverage is not None:
             self.leverage.make_room(&largest)
         for i, arrays in enumerate(self.lane_arrays):

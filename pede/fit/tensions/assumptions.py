@@ -20,6 +20,7 @@ from ...algebra.sizes import SIDES
 from ...algebra.sparserows import Rows
 from ...mpdef import Counts, Floats
 from ...store.loopsums import Cuts
+from ...store.trialloop import WIDEST
 from ...store.trials import Moment, Trial, TrialSums
 from ..constraints import ConstraintTable
 from ..distance import slope_of
@@ -27,7 +28,6 @@ from ..loopn import DataLoops
 
 KINDS = ("constraint", "measurement", "prior", "fixed", "file")  # of two with the same pull, the earlier is blamed
 SOFT = ("measurement", "prior")
-WIDEST = 4 * SIDES  # directions in one pass. A chunk's sums are then about as large as its records.
 
 
 class Assumption(NamedTuple):
@@ -137,7 +137,7 @@ class Assumptions:
         return self._try(point, list(point.dropped), seed=seed, kept=kept, least_scatter=least)
 
     def products(self, point: Point, moves: Floats, chosen: list[Assumption]) -> Products:
-        """The first columns of `moves` belong to the `chosen`, which include all that `point` has dropped."""
+        """Each column of `moves` has one of the `chosen`, if any are. They include all that `point` has dropped."""
         splits = [column for column, which in enumerate(chosen) if which.kind == "file"]
         directions = np.vstack([moves, np.eye(moves.shape[1])[splits]])
         images, moments = np.zeros(directions.shape), np.zeros((len(Moment), moves.shape[1]))

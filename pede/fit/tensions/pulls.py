@@ -16,7 +16,6 @@ from ...solvers.protocol import WholeSolver
 from ...store.trials import Moment
 from ..defects import NEARLY_FREE
 from .assumptions import Assumption, Assumptions, Point
-from .screen import Screening
 from .yielding import responses
 
 UNGAINED = 2e-3  # of E, in the latest steps of a solve
@@ -33,7 +32,6 @@ class Pulls:
     gram: Floats  # with the energies on its diagonal
     slopes: Floats  # the curvature of chi2 over E: under down-weighting it is less
     scatters: Floats  # the variance of s over E
-    step: Floats  # to the minimum
 
     @property
     def energies(self) -> Floats:
@@ -53,31 +51,17 @@ def relaxed(assumed: Assumptions, solver: WholeSolver, of_matrix: Point, chosen:
     return moves
 
 
-def exact_pulls(
-    assumed: Assumptions, solver: WholeSolver, point: Point, chosen: list[Assumption], moves: Floats, rough: Screening
-) -> Pulls:
-    found = assumed.products(point, np.hstack([moves, rough.step]), chosen)
-    # What is left to gain without dropping anything must not count
-    length = found.gram[-1, -1] if found.gram[-1, -1] > 0 else np.inf
-    along = found.gram[-1, :-1] / length
-    gram, scores = (
-        found.gram[:-1, :-1] - np.outer(along, found.gram[-1, :-1]),
-        found.scores[:-1] - along * found.scores[-1],
-    )
-    is_held = gram.diagonal() > 10 * solver.space.limit * assumed.loops.weight_range[1] * (assumed.raw @ moves**2)
-    is_held &= gram.diagonal() > 1e-9 * found.gram.diagonal()[:-1]
-
-    moments, soft, energies = found.moments[:, :-1], found.soft_energies[:-1], found.gram.diagonal()[:-1]
+def exact_pulls(assumed: Assumptions, point: Point, chosen: list[Assumption], moves: Floats, scatter: float) -> Pulls:
+    """`scatter` is that of all labels."""
+    found, limit = assumed.products(point, moves, chosen), assumed.loops.memory.limit
+    moments, soft, energies = found.moments, found.soft_energies, found.gram.diagonal()
+    is_held = energies > 10 * limit * assumed.loops.weight_range[1] * (assumed.raw @ moves**2)
     slopes = np.where(is_held, (moments[Moment.CURVATURE] + soft) / energies, 1.0)
     # The records show the scatter of s whatever their sigmas and tails: Σ (s − t E)², after the step t.
     # Few records may show too little by chance, so it is at least that of all labels, and of right sigmas.
-    step = found.scores[:-1] / energies
-    seen = moments[Moment.SCORE_SQUARED] - step * (
-        2 * moments[Moment.SCORE_ENERGY] - step * moments[Moment.ENERGY_SQUARED]
-    )
-    stated = np.maximum(rough.scatter * moments[Moment.WEIGHTED_ENERGY], moments[Moment.WEIGHTED_CURVATURE])
+    t = found.scores / energies
+    seen = moments[Moment.SCORE_SQUARED] - t * (2 * moments[Moment.SCORE_ENERGY] - t * moments[Moment.ENERGY_SQUARED])
+    stated = np.maximum(scatter * moments[Moment.WEIGHTED_ENERGY], moments[Moment.WEIGHTED_CURVATURE])
     scatters = np.where(is_held, (np.maximum(seen, stated) + soft) / energies, 1.0)
-    return Pulls(
-        chosen, moves - rough.step * along, scores * is_held, gram * is_held * is_held[:, None],
-        np.where(slopes < LEAST_SLOPE, 1.0, slopes), scatters, rough.step[:, 0] * found.scores[-1] / length,
-    )  # fmt: skip
+    gram = found.gram * is_held * is_held[:, None]
+    return Pulls(chosen, moves, found.scores * is_held, gram, np.where(slopes < LEAST_SLOPE, 1.0, slopes), scatters)

@@ -78,7 +78,7 @@ def screen(
         rows = assumed.rows[kind]
         after[kind] += assumed.weights[rows, None] * assumed.soft.take(rows).times(moves)
 
-    found = Screening({}, [], {}, {}, scatter, moves[:, :1])
+    found = Screening({}, [], {}, {}, scatter, moves[:, 0])
     for kind, rows in assumed.rows.items():
         unfitted, variances = (np.mean(each[kind][:, 1:] ** 2, axis=1) for each in (before, after))
         known = known_variances(assumed, kind, scatter * first.variances[:size, 1], unfitted)

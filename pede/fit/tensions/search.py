@@ -12,6 +12,7 @@ from ...mpdef import Floats
 from ...solvers.protocol import WholeSolver
 from ...store.loopsums import Cuts
 from ..constraints import ConstraintTable
+from ..distance import slope_of
 from ..loopn import DataLoops
 from .assumptions import Assumption, Assumptions, Point
 from .causes import MOST_CAUSES, Cause, Suspects, is_rare, worst_together
@@ -34,7 +35,7 @@ class Search:
         self.assumed = Assumptions(loops, table, solver.problem.constraints)
         self.point = Point(loops.state.parameters.values.copy(), Cuts.final(loops.settings))
         self.point.values[self.assumed.variable] += step
-        values = self.point.values if memory.matrix_values is None else memory.matrix_values
+        values = self.point.values.copy() if memory.matrix_values is None else memory.matrix_values
         self.of_matrix = Point(values, memory.matrix_cuts or self.point.cuts)
         self.blocks = int(np.clip(EFFORT // max(loops.entries.sum(), 1), 1, MOST_BLOCKS))
         self.count = SIDES * self.blocks  # of each kind that a round solves for
@@ -94,7 +95,9 @@ class Search:
     def _exact(self, rough: Screening, chosen: list[Assumption]) -> Pulls:
         new = [which for which in dict.fromkeys(chosen) if which not in self.moves]
         moves = np.column_stack([*self.moves.values(), relaxed(self.assumed, self.solver, self.of_matrix, new)])
-        pulls = exact_pulls(self.assumed, self.solver, self.point, [*self.moves, *new], moves, rough)
+        # What is left to gain without dropping anything must not count
+        self.point.values += rough.step / slope_of(self.point.cuts.local_iterations)
+        pulls = exact_pulls(self.assumed, self.point, [*self.moves, *new], moves, rough.scatter)
         self.moves = dict(zip(pulls.assumptions, pulls.moves.T, strict=True))
         return pulls
 
@@ -102,7 +105,7 @@ class Search:
         """Move to where the fit would be without them. Tells if it was there already."""
         before, now = self.point.dropped, {cause.which: cause.amount for cause in causes}
         changes = np.array([now.get(which, 0.0) - before.get(which, 0.0) for which in pulls.assumptions])
-        self.point = Point(self.point.values + pulls.step + pulls.moves @ changes, self.point.cuts, now)
+        self.point = Point(self.point.values + pulls.moves @ changes, self.point.cuts, now)
         scatter = max((pulls.scatters[pulls.assumptions.index(which)] for which in now), default=1.0)
         return bool(changes @ pulls.gram @ changes <= SETTLED**2 * scatter)
 

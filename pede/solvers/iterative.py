@@ -108,6 +108,9 @@ class Minres(WholeSolver):
         steps = self.system.precondition(self.space.right_side(forces))
         return Span(steps, self.system.times(steps))
 
+    def product(self, steps: Floats) -> Floats:
+        return self.system.matrix.times(steps, self.system.threads)
+
     def known_weak(self) -> Span:
         return self.probed.weak
 

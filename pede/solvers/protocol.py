@@ -124,6 +124,10 @@ class WholeSolver(Solver):
         forces = self.space.right_side(forces)
         return Span(self.space.without_free(self.respond(forces)), forces)
 
+    def product(self, steps: Floats) -> Floats | None:
+        """C times each column, with the forces on the constraints; None if the solver has not kept C."""
+        return None
+
     def known_weak(self) -> Span:
         """Directions that have shown themselves weak, and that `improve` would not bring out."""
         return Span.empty(len(self.diagonal))

@@ -59,8 +59,8 @@ class FileSurvey(NamedTuple):
     file: int
     labels: int  # that it has
     places: Counts  # of the worst
-    scores: Floats  # its share of g there
-    variances: Floats  # of that, if the sigmas are right and all parameters known
+    ranks: Floats  # about their squared pulls, if all parameters were known
+    variances: Floats  # of its share of g there, if the sigmas are right
     together: Together | None
 
 
@@ -91,6 +91,11 @@ def scatter_of(variances: Floats, least: float) -> float:
     return max(float(np.mean(seen / stated)), least) if len(seen) else least
 
 
+def for_ranking(variances: Floats, scatter: float) -> Floats:
+    """By the samples. With a few records they may be far too low, and one outlier would rank among the worst."""
+    return np.asarray(np.maximum(scatter * variances[:, 1], variances[:, 0] / 4))
+
+
 def together(scores: Floats) -> Together | None:
     """Each row has a score, and then samples of it. Their overlaps show how many of the rows are independent."""
     sizes = np.einsum("ij,ij->i", scores, scores)
@@ -104,7 +109,8 @@ def together(scores: Floats) -> Together | None:
 
 def survey_of_file(trial: Trial, file: int, places: Counts, scores: Floats, variances: Floats) -> FileSurvey:
     """Only the worst labels are kept, so that memory does not grow with files times labels."""
-    worst = np.argsort(-np.nan_to_num(scores[:, 0] ** 2 / variances[:, 1], posinf=0.0), kind="stable")[: trial.kept]
-    scales = np.append(1.0, np.full(scores.shape[1] - 1, scatter_of(variances, trial.least_scatter) ** 0.5))
-    joint = together(scores * scales) if scores.shape[1] > 1 else None
-    return FileSurvey(file, len(places), places[worst], scores[worst, 0], variances[worst, 1], joint)
+    scatter = scatter_of(variances, trial.least_scatter)
+    ranks = np.nan_to_num(scores[:, 0] ** 2 / for_ranking(variances, scatter), posinf=0.0)
+    worst = np.sort(np.argpartition(-ranks, min(trial.kept, len(ranks) - 1))[: trial.kept])
+    joint = together(scores * np.append(1.0, [scatter**0.5] * (SIDES - 1))) if scores.shape[1] > 1 else None
+    return FileSurvey(file, len(places), places[worst], ranks[worst], variances[worst, 1], joint)

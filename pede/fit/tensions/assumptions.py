@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra.blas import pieces
-from ...algebra.constraints import Constraints
 from ...algebra.sizes import SIDES
 from ...algebra.sparserows import Rows
 from ...mpdef import Counts, Floats
+from ...solvers.protocol import WholeSolver
 from ...store.loopsums import Cuts
 from ...store.trialloop import WIDEST
 from ...store.trials import Moment, Trial, TrialSums
@@ -56,8 +56,9 @@ class Products(NamedTuple):
 
 
 class Assumptions:
-    def __init__(self, loops: DataLoops, table: ConstraintTable, constraints: Constraints) -> None:
-        self.loops, self.constraints, self.variable = loops, constraints, loops.layout.variable
+    def __init__(self, loops: DataLoops, table: ConstraintTable, solver: WholeSolver) -> None:
+        self.loops, self.solver, self.variable = loops, solver, loops.layout.variable
+        self.constraints = solver.problem.constraints
         priors, size, self.raw = loops.priors, len(self.variable), loops.counts.weights()
         self.numbers, self.hard = table.given, table.rows.take(table.given)
         self.measurements = np.flatnonzero((priors.weights > 0) & (np.diff(priors.all_rows.starts) > 0))
@@ -69,7 +70,7 @@ class Assumptions:
         self.weights = np.append(priors.weights[self.measurements], priors.presigma_weights[held])
         self.targets = np.append(priors.measured[self.measurements], np.zeros(len(held)))
         self.rows = {
-            "constraint": np.sort(constraints.kept),
+            "constraint": np.sort(self.constraints.kept),
             "measurement": np.arange(len(self.measurements)),
             "prior": len(self.measurements) + np.arange(len(held)),
             "fixed": np.flatnonzero(~self.variable & (loops.entries > 0)),
@@ -106,10 +107,9 @@ class Assumptions:
                 residuals[which.row] += amount
         return residuals
 
-    def scores(self, of_records: Floats, residuals: Floats) -> dict[str, Floats]:
-        """wᵀg by kind and row, for columns of the records' g and of soft residuals. Files are not among them."""
+    def scores(self, forces: Floats, residuals: Floats) -> dict[str, Floats]:
+        """wᵀg by kind and row, for columns of the whole g and of the soft residuals. Files are not among them."""
         tugs = self.weights[:, None] * residuals
-        forces = of_records + self.soft.transposed_times(tugs)
         multipliers = np.zeros((len(self.hard), forces.shape[1]))
         if len(self.hard):
             multipliers = self.constraints.multipliers(forces[self.variable])
@@ -126,18 +126,32 @@ class Assumptions:
             moves[self.variable] = self.constraints.loosening(changes - self.hard.times(moves))
         return moves
 
-    def spread(self, steps: Floats) -> Floats:
-        """From the variable labels to all."""
-        moves = np.zeros((len(self.variable), steps.shape[1]))
-        moves[self.variable] = steps
-        return moves
-
     def survey(self, point: Point, seed: int, kept: int) -> TrialSums:
         least = slope_of(point.cuts.local_iterations)
         return self._try(point, list(point.dropped), seed=seed, kept=kept, least_scatter=least)
 
+    def resistance(self, moves: Floats, chosen: list[Assumption]) -> tuple[Floats, Floats]:
+        """C w and wᵀC w, with the records and weights of the solver's matrix.
+
+        A solver that has kept its matrix spares the records, unless fixed labels or files take part.
+        """
+        forces, energies, variable = np.zeros(moves.shape), np.zeros(moves.shape[1]), self.variable
+        is_plain = [which.kind == "constraint" for which in chosen] or [not len(self.rows["fixed"])] * len(energies)
+        plain, others = np.flatnonzero(is_plain), np.flatnonzero(np.logical_not(is_plain))
+        if (images := self.solver.product(steps := moves[np.ix_(variable, plain)])) is None:
+            others = np.arange(len(energies))
+        else:
+            images -= self.loops.priors.damping[:, None] * steps
+            forces[np.ix_(variable, plain)], energies[plain] = images, np.einsum("ij,ij->j", steps, images)
+        memory = self.loops.memory
+        values = memory.values if memory.matrix_values is None else memory.matrix_values
+        point = Point(values, memory.matrix_cuts or Cuts.final(self.loops.settings))
+        found = self.products(point, moves.take(others, axis=1), [chosen[k] for k in others] if chosen else [])
+        forces[:, others], energies[others] = found.forces, found.gram.diagonal()
+        return forces, energies
+
     def products(self, point: Point, moves: Floats, chosen: list[Assumption]) -> Products:
-        """Each column of `moves` has one of the `chosen`, if any are. They include all that `point` has dropped."""
+        """Each column of `moves` has one of the `chosen`, if any are. They include what `point` has dropped."""
         splits = [column for column, which in enumerate(chosen) if which.kind == "file"]
         directions = np.vstack([moves, np.eye(moves.shape[1])[splits]])
         images, moments = np.zeros(directions.shape), np.zeros((len(Moment), moves.shape[1]))

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...mpdef import Flags, Floats
-from ...solvers.protocol import WholeSolver
 from ...store.trials import Moment
-from ..defects import NEARLY_FREE
 from .assumptions import Assumption, Assumptions, Point
+from .screen import Screening
 from .yielding import responses
 
-UNGAINED = 2e-3  # of E, in the latest steps of a solve
+UNGAINED = 0.02  # of E, in the latest steps of a solve
+PRECISION = 0.02  # of a small pull: its change in those steps
+CANCELLED = 1e-5  # of wᵀC w. A pull of 5 that is below 0.1 by then has a direction that is nearly free.
 LEAST_SLOPE = 0.6  # Gaussian residuals give 0.7 or more. Below it, the direction itself has made outliers.
 
 
@@ -38,17 +39,19 @@ class Pulls:
         return np.where(self.gram.diagonal() > 0, self.gram.diagonal(), np.inf)
 
 
-def relaxed(assumed: Assumptions, solver: WholeSolver, of_matrix: Point, chosen: list[Assumption]) -> Floats:
-    """w* of each."""
-    moves, variable = assumed.openings(chosen), assumed.variable
-    opened = assumed.products(of_matrix, moves, chosen)
+def relaxed(assumed: Assumptions, chosen: list[Assumption], rough: Screening) -> Floats:
+    """w* of each. A small pull needs fewer digits, and what only holds a free direction would never be done."""
+    moves = assumed.openings(chosen)
+    forces, energies = assumed.resistance(moves, chosen)
+    scores = np.array([rough.score_of(which) for which in chosen])
 
-    def enough(steps: Floats, gained: Floats, latest: Floats) -> Flags:
-        left, raw = opened.gram.diagonal() - gained, assumed.raw[variable] @ (moves[variable] - steps) ** 2
-        return np.asarray((latest <= UNGAINED * left) | (left <= 1e-3 * NEARLY_FREE * raw))
+    def enough(gained: Floats, latest: Floats, taken: Floats) -> Flags:
+        left = energies - gained
+        pulls = np.abs(scores - taken) / np.sqrt(left)
+        is_exact = latest <= left * np.clip(2 * PRECISION / pulls, UNGAINED, 10 * UNGAINED)
+        return np.asarray(is_exact | (left <= 0) | ((left <= CANCELLED * energies) & (pulls < 0.1)))
 
-    moves[variable] -= responses(solver, assumed.loops.priors.damping, opened.forces[variable], enough)
-    return moves
+    return moves - responses(assumed, forces, enough, rough.left_over)
 
 
 def exact_pulls(assumed: Assumptions, point: Point, chosen: list[Assumption], moves: Floats, scatter: float) -> Pulls:

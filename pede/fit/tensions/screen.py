@@ -13,15 +13,15 @@ import numpy as np
 from ...algebra.noise import gaussian
 from ...algebra.nullspace import FREE
 from ...algebra.sizes import SIDES
-from ...mpdef import Floats
-from ...solvers.protocol import WholeSolver
-from ...store.trials import Together, TrialSums, scatter_of, together
+from ...mpdef import Counts, Floats
+from ...store.trials import Together, TrialSums, for_ranking, scatter_of, together
 from ..diagnoses import HUBER_EXPECTATION
 from ..distance import slope_of
 from .assumptions import SOFT, Assumption, Assumptions, Point
 from .yielding import responses
 
 UNGAINED = 1e-3  # of a sample's chi2, in the latest steps of its solve
+UNGAINED_BY_FIT = 0.02  # the same for what the fit has left to gain, which is little
 
 Group = tuple[str, int]  # a kind, and for files which one
 
@@ -30,6 +30,7 @@ Group = tuple[str, int]  # a kind, and for files which one
 class Rough:
     """Of all assumptions of one kind, but for files. One that only holds a free direction has an infinite variance."""
 
+    rows: Counts
     scores: Floats
     variances: Floats
 
@@ -45,15 +46,19 @@ class Screening:
     together: dict[Group, Together]
     scatter: float  # see `scatter_of`
     step: Floats  # to the minimum, over all labels
+    left_over: Floats  # g after that step
+
+    def score_of(self, which: Assumption) -> float:
+        """Infinite for a file, where it is not kept."""
+        rough = self.kinds.get(which.kind)
+        return float(rough.scores[np.searchsorted(rough.rows, which.row)]) if rough else np.inf
 
 
 def group_of(which: Assumption) -> Group:
     return which.kind, which.row * (which.kind == "file")
 
 
-def screen(
-    assumed: Assumptions, solver: WholeSolver, point: Point, of_matrix: Point, blocks: int, count: int
-) -> Screening:
+def screen(assumed: Assumptions, point: Point, blocks: int, count: int) -> Screening:
     """With SIDES − 1 samples for each of the `blocks`. Of the files, the `count` worst labels are kept."""
     loops, size = assumed.loops, len(point.values)
     first = assumed.survey(point, 0, count)
@@ -66,26 +71,23 @@ def screen(
     residuals = gaussian((len(assumed.weights), forces.shape[1]), 200) / np.sqrt(assumed.weights)[:, None]
     residuals[:, 0] = assumed.residuals(point)
 
-    soft = assumed.soft.transposed_times(assumed.weights[:, None] * residuals)
-    steps = responses(
-        solver, loops.priors.damping, (forces + soft)[assumed.variable],
-        lambda _, gained, latest: latest <= UNGAINED * np.maximum(gained, 1e-3),
-    )  # fmt: skip
-    moves = assumed.spread(steps)
+    forces += assumed.soft.transposed_times(assumed.weights[:, None] * residuals)
+    tolerances = np.append(UNGAINED_BY_FIT, np.full(forces.shape[1] - 1, UNGAINED))
+    moves = responses(
+        assumed, forces, lambda gained, latest, _: latest <= tolerances * np.maximum(gained, 1e-3), forces[:, 0]
+    )
     before = assumed.scores(forces, residuals)
-    after = assumed.scores(forces - assumed.products(of_matrix, moves, []).forces, residuals)
-    for kind in SOFT:
-        rows = assumed.rows[kind]
-        after[kind] += assumed.weights[rows, None] * assumed.soft.take(rows).times(moves)
+    forces -= assumed.resistance(moves, [])[0]
+    after = assumed.scores(forces, residuals - assumed.soft.times(moves))
 
-    found = Screening({}, [], {}, {}, scatter, moves[:, 0])
+    found = Screening({}, [], {}, {}, scatter, moves[:, 0], forces[:, 0].copy())
     for kind, rows in assumed.rows.items():
         unfitted, variances = (np.mean(each[kind][:, 1:] ** 2, axis=1) for each in (before, after))
-        known = known_variances(assumed, kind, scatter * first.variances[:size, 1], unfitted)
+        known = known_variances(assumed, kind, for_ranking(first.variances[:size], scatter), unfitted)
         # Where the fit takes up little, the samples are off by the same factor before and after it
         variances *= np.nan_to_num((known / unfitted) ** np.minimum(variances / unfitted, 1), nan=1.0)
         is_held = variances > FREE * (assumed.raw[rows] if kind == "fixed" else unfitted * (kind not in SOFT))
-        found.kinds[kind] = Rough(after[kind][:, 0].copy(), np.where(is_held, variances, np.inf))
+        found.kinds[kind] = Rough(rows, after[kind][:, 0].copy(), np.where(is_held, variances, np.inf))
         found.tested[kind] = len(rows)
         if joint := together(after[kind][is_held]):
             found.together[kind, 0] = joint
@@ -105,12 +107,12 @@ def known_variances(assumed: Assumptions, kind: str, of_records: Floats, sampled
 
 def screen_files(survey: TrialSums, count: int, found: Screening) -> None:
     files = np.concatenate([np.full(len(each.places), each.file) for each in survey.files])
-    places, scores, variances = (
-        np.concatenate([getattr(each, name) for each in survey.files]) for name in ("places", "scores", "variances")
+    places, ranks, variances = (
+        np.concatenate([getattr(each, name) for each in survey.files]) for name in ("places", "ranks", "variances")
     )
     of_others = 1 - variances / survey.variances[places, 1]
     shared = np.flatnonzero(of_others > 1e-12)
-    worst = shared[np.argsort(-(scores**2 / variances / of_others)[shared], kind="stable")[:count]]
+    worst = shared[np.argsort(-(ranks / of_others)[shared], kind="stable")[:count]]
     found.files = [Assumption("file", int(files[k]), int(places[k])) for k in worst]
     found.tested["file"] = sum(each.labels for each in survey.files)
     found.together |= {("file", each.file): each.together for each in survey.files if each.together}

@@ -31,12 +31,9 @@ RIVALLING = 0.1  # of the largest squared pull, from which an assumption may be 
 class Search:
     def __init__(self, loops: DataLoops, table: ConstraintTable, solver: WholeSolver, step: Floats) -> None:
         """`step` leads from the values to the true minimum."""
-        self.loops, self.solver, memory = loops, solver, loops.memory
-        self.assumed = Assumptions(loops, table, solver.problem.constraints)
+        self.loops, self.assumed = loops, Assumptions(loops, table, solver)
         self.point = Point(loops.state.parameters.values.copy(), Cuts.final(loops.settings))
         self.point.values[self.assumed.variable] += step
-        values = self.point.values.copy() if memory.matrix_values is None else memory.matrix_values
-        self.of_matrix = Point(values, memory.matrix_cuts or self.point.cuts)
         self.blocks = int(np.clip(EFFORT // max(loops.entries.sum(), 1), 1, MOST_BLOCKS))
         self.count = SIDES * self.blocks  # of each kind that a round solves for
         self.moves: dict[Assumption, Floats] = {}  # w* of all that have been solved for
@@ -64,7 +61,7 @@ class Search:
             self._report(texts, causes, rough, is_settled)
 
     def _screen(self, blocks: int) -> Screening:
-        return screen(self.assumed, self.solver, self.point, self.of_matrix, blocks, self.count)
+        return screen(self.assumed, self.point, blocks, self.count)
 
     def _scales(self, chosen: list[Assumption]) -> Floats:
         scales = self.assumed.scales
@@ -94,7 +91,7 @@ class Search:
 
     def _exact(self, rough: Screening, chosen: list[Assumption]) -> Pulls:
         new = [which for which in dict.fromkeys(chosen) if which not in self.moves]
-        moves = np.column_stack([*self.moves.values(), relaxed(self.assumed, self.solver, self.of_matrix, new)])
+        moves = np.column_stack([*self.moves.values(), relaxed(self.assumed, new, rough)])
         # What is left to gain without dropping anything must not count
         self.point.values += rough.step / slope_of(self.point.cuts.local_iterations)
         pulls = exact_pulls(self.assumed, self.point, [*self.moves, *new], moves, rough.scatter)

@@ -39,6 +39,7 @@ KINDS = {
     "errors": CHECK,
     "saved_equations": CHECK,
     "unchecked": CHECK,
+    "no_matrix": CHECK,
     "environment": CHECK,
     "missing_output": CHECK,
     "other": CHECK,
@@ -61,8 +62,8 @@ class Finding:
 
     @property
     def _is_warning(self) -> bool:
-        """A job that asks for no fit is not warned that it gets none."""
-        return self.severity != NOTE and self.kind != "not_fitted"
+        """A job that asks for no fit, or for no matrix, is not warned that it has none."""
+        return self.severity != NOTE and self.kind not in ("not_fitted", "no_matrix")
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ EARLIER_WORDS = {
     "unknown_labels": "No record has|There is no label to fix",
     "damaged_input": r"Skipped \d+ damaged|.* before it could be used",
 }
-EARLIER_UNCHECKED = "The whole matrix does not fit in memory, so the closing check"  # which was a note
+EARLIER_NO_MATRIX = "The whole matrix does not fit in memory, so the closing check"  # which was a note
 
 
 def from_earlier(warnings: Iterable[str], notes: Iterable[str] = (), code: int = 0) -> list[Finding]:
@@ -122,6 +123,6 @@ def from_earlier(warnings: Iterable[str], notes: Iterable[str] = (), code: int =
     def kind_of(text: str) -> str:
         return next((kind for kind, words in EARLIER_WORDS.items() if re.match(words, text)), "other")
 
-    found = [finding("unchecked" if text.startswith(EARLIER_UNCHECKED) else "remark", text) for text in notes]
+    found = [finding("no_matrix" if text.startswith(EARLIER_NO_MATRIX) else "remark", text) for text in notes]
     found += [finding(kind_of(text), text) for text in warnings]
     return found + unexplained(code, found)

@@ -126,7 +126,7 @@ def first_cause(settings: Settings, state: State) -> str:
         return "Mend the records with a label 0 first."
     if labels := next((each.labels for each in warned if each.kind == "rejects"), ()):
         return f"Mend the rejects of label {labels[0]} first."
-    if any(each.kind == "tension" for each in warned):
+    if any(each.kind == "tension" for each in warned) and final_ratio(state) > 1:  # a smaller sigma hides nothing
         return advice.MEND_TENSION
     if chi2_is_unsettled(settings, state):
         return "The values are not at the minimum: mend that first."

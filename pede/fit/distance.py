@@ -121,7 +121,7 @@ def distance_without_matrix(loops: DataLoops, solver: Approximate, gradient: Flo
     while solve.steps < most and solve.gram[0, 0] > least and solve.gained[0] < 100 * FAR**2 and solve.step():
         pass
     loops.report.warn(
-        "unchecked",
+        "no_matrix",
         "The whole matrix does not fit in memory, so the closing check is by data loops. It finds no free directions, "
         "and its distance is that of the worst combination of parameters, as far as it got. Make sure that constraints "
         "hold the weak modes, or repeat the fit with more memory.",

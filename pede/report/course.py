@@ -59,10 +59,10 @@ def convergence_section(run: Run) -> Iterator[Markup]:
 
 
 def sigmas_off(run: Run) -> str:
-    """The distance from the true minimum. Without a label it is a limit: from below, if the check was cut short."""
+    """The distance from the true minimum. Without a label it is a limit: from below, if the check had no matrix."""
     distance = run.log.distance
     assert distance is not None
-    if run.log.partly_checked:
+    if run.log.checked_without_matrix:
         return f"about {number(distance.sigmas, '.2g')} σ"
     if distance.sigmas < 0.01:
         return "less than 0.01 σ"

@@ -107,8 +107,8 @@ class Log:
         return (int(found[1]), max(field(found[2]), 0.1) / 100) if found else None  # the log rounds to 0.1 %
 
     @property
-    def partly_checked(self) -> bool:
-        return any(each.kind == "unchecked" for each in self.findings)
+    def checked_without_matrix(self) -> bool:
+        return any(each.kind == "no_matrix" for each in self.findings)
 
 
 def read_log(path: Path) -> Log:

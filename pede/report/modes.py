@@ -41,7 +41,8 @@ def largest_shares(mode: WeakMode) -> str:
 
 
 def is_at_minimum(run: Run) -> bool:
-    return not run.log.unconverged and not (run.log.distance and run.log.distance.sigmas > FAR)
+    is_far = any(each.kind == "off_minimum" for each in run.log.findings)
+    return not (is_far or run.log.unconverged) and not (run.log.distance and run.log.distance.sigmas > FAR)
 
 
 def nearly_free(run: Run) -> Iterator[str]:

@@ -41,7 +41,7 @@ REMEDIES = {
     (19,): "A binary file changed during the fit. Wait until the jobs that write it have ended.",
     (21,): "The records hold no global labels. Check the calls that write them.",
     (22,): "Every parameter is fixed, by a negative pre-sigma or by the `entries` cut. `checkinput` tells which.",
-    (25, 29, 32): "The global matrix is singular or not positive definite. Add constraints or a `presigma`.",
+    (25, 29, 32): "The global matrix is singular or not positive definite. Fix or constrain its free directions.",
     (27,): "The constraints depend on each other. Remove the redundant ones.",
     (28,): "No record has a local derivative. Check the calls that write them.",
     (30, 31): "Ask for more memory, or take a sparse method such as `sparseMINRES`.",
@@ -135,7 +135,7 @@ def fit_quality(run: Run) -> Iterator[Finding]:
         iteration = max((int(loop.iteration) for loop in loops if math.isfinite(loop.iteration)), default=0)
         yield finding("off_minimum", advice.on_rise(lowest, loops[-1].chi2, iteration))
     if not math.isnan(ratio) and advice.is_off(ratio):
-        remedy = advice.on_ratio(ratio, typical, scales, robust=log.chi2_cut or log.local_iterations > 1)
+        remedy = advice.on_ratio(ratio, typical, scales, log.chi2_cut or log.local_iterations > 1, untested=True)
         yield finding("chi2", f"χ²/ndf is {number(ratio)} and should be close to 1. {remedy}")
     if run.rejected > MANY_REJECTS and not run.unfinished:
         failed, without_freedom, *cut = log.rejects or [0, 0, 1]
@@ -143,6 +143,6 @@ def fit_quality(run: Run) -> Iterator[Finding]:
             remedy = advice.FAILED_LOCAL_FITS if failed > without_freedom else advice.NO_FREEDOM
             remedy = f"For most, the local fit failed. {remedy}"
         else:
-            remedy = advice.on_rejects(ratio if typical is None else typical, scales)
+            remedy = advice.on_rejects(ratio if typical is None else typical, scales, untested=True)
         text = f"{percent(run.rejected)} of the records were rejected, where under 1 % is usual. {remedy}"
         yield finding("rejects", text)

@@ -7,7 +7,6 @@ import pytest
 from toys import SIGMA, said, stack, telescope
 
 import pede
-from pede.fit import diagnoses
 from pede.output.banner import banner
 
 TOY = telescope(91, 8, 3000)
@@ -121,15 +120,16 @@ def test_a_high_chi2_is_told_to_test_the_assumptions_before_it_scales():
 
 
 @pytest.mark.parametrize("cuts", ["plain", "cut"])
-def test_beside_a_tension_no_factor_is_given(monkeypatch, cuts):
-    def with_tension(settings, memory, report, explain=diagnoses.explain):
-        report.warn("tension", "The tracks contradict a constraint.", [4])
-        explain(settings, memory, report)
-
-    monkeypatch.setattr(diagnoses, "explain", with_tension)
-    result = WRONG.solve(tensions=True, **CUTS[cuts])
+def test_beside_a_tension_no_factor_is_given(cuts):
+    result = TOY.but(constraints=[(TOY.truth[4] + 1.3 * SIGMA, {4: 1.0})]).solve(tensions=True, **CUTS[cuts])
     assert "Mend the tension first" in said(result)
     assert not re.search("scaleerrors|multiply|noise", said(result) + bannered(result))
+
+
+def test_a_factor_below_1_hides_no_tension():
+    toy = TOY.but(y=TOY.y / 2, constraints=[(TOY.truth[4] / 2 + 0.2 * SIGMA, {4: 1.0})])
+    text = said(toy.solve(tensions=True))
+    assert "Tension" in text and advised_factor(text) == pytest.approx(0.5, rel=0.05)
 
 
 def test_saved_equations_are_not_told_to_scale(tmp_path):

@@ -151,7 +151,7 @@ def test_the_note_of_an_earlier_log_on_its_closing_check_counts(tmp_path):
     fit(tmp_path, "", SOUND)
     with open(as_earlier(tmp_path) / "millepede.log", "a") as log:
         log.write(" NOTE: The whole matrix does not fit in memory, so the closing check is by data loops.\n")
-    assert judge(read_run(tmp_path)).deciding == ["unchecked"] and "The values are about" not in Page(tmp_path).text
+    assert judge(read_run(tmp_path)).deciding == ["no_matrix"] and "The values are about" not in Page(tmp_path).text
 
 
 def test_users_text_passes_for_no_tag_verdict_or_tension(tmp_path, monkeypatch):

@@ -34,7 +34,7 @@ def main():
     name = re.sub(r"-[\d.]+(e[+-]\d+)?$", "", folder.name)  # without the scale
     if name not in WORKLOADS or not (folder / "steer.txt").exists():
         parser.error(f"{folder} is not the folder of a job of `make bench`")
-    for keyword in (PLAIN, TRUE_MINIMUM, ERRORS, "weakmodes 10"):
+    for keyword in (PLAIN, TRUE_MINIMUM, ERRORS, "weakmodes 10", "tensions"):
         (folder / "question.txt").write_text(f"{(folder / 'steer.txt').read_text()}{keyword}\n")
         runs[keyword] = run = timed([sys.executable, "-m", "pede", "question.txt"], folder, WORKLOADS[name].threads)
         print(f"{keyword or 'plain':14} {run.seconds:7.2f} s {run.gigabytes:5.2f} GB", flush=True)

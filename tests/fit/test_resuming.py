@@ -122,6 +122,7 @@ def test_a_resumed_singular_fit_names_its_free_directions_once(tmp_path, method)
         (2, "inversion", {"method": ("inversion", 5, 0.01)}),
         (3, "auto", {"method": ("auto", 5, 1e-6)}),
         (3, "inversion", {"method": ("inversion", 5, 0.01)}),
+        (4, "inversion", {"method": ("inversion", 5, 0.01), "fix": 999}),
     ],
 )
 def test_stored_checkpoints_still_resume(tmp_path, monkeypatch, version, folder, keywords):
@@ -135,6 +136,7 @@ def test_stored_checkpoints_still_resume(tmp_path, monkeypatch, version, folder,
     )
     assert "Resuming" in written(resumed, tmp_path)[1]
     assert (resumed.code, resumed.rejects, len(resumed.warnings)) == (fresh.code, fresh.rejects, len(fresh.warnings))
+    assert resumed.verdict == fresh.verdict
     np.testing.assert_allclose(resumed.values, fresh.values, atol=1e-5)
     np.testing.assert_allclose(resumed.errors, fresh.errors, rtol=1e-3)
 

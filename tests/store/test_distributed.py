@@ -191,6 +191,16 @@ def test_every_pass_and_output_is_the_same(client, files, tmp_path):
     assert_same_fit(JOB.solve(files, client=client, maxrecord=450, **ROBUST), JOB.solve(files, maxrecord=450, **ROBUST))
 
 
+def test_tensions_are_those_of_a_local_run(client, files):
+    scale(client, 2)
+    label = int((plain := JOB.solve(files, **ROBUST)).labels[~plain.fixed][5])
+    wrong = {"measurements": [(plain[label].value + 20 * plain[label].error, plain[label].error, {label: 1.0})]}
+    local, remote = (JOB.solve(files, client=where, tensions=True, **ROBUST, **wrong) for where in (None, client))
+    assert [each.labels[0] for each in remote.findings if each.kind == "tension"] == [label]
+    pulls = [{(each.kind, each.index, each.label): each.pull for each in found.tensions} for found in (local, remote)]
+    assert pulls[1] == pytest.approx(pulls[0], abs=1e-3) and "file" in {kind for kind, _, _ in pulls[1]}
+
+
 def test_errors_are_those_of_a_local_run(client, files):
     for path in files[3:5]:
         path.write_bytes(path.read_bytes()[:-10])

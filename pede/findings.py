@@ -81,6 +81,11 @@ def finding(kind: str, text: str, labels: Iterable[int] = (), severity: str = ""
     return Finding(kind, severity or usual, tuple(labels), text)
 
 
+UNTESTED = finding(
+    "untested", "The assumptions of the steering were not tested against the tracks. Add `tensions` to do that."
+)
+
+
 def rank(found: Finding) -> int:
     """0, 1 and 2 for a note, check and bad."""
     return [*VERDICTS].index(found.severity)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .findings import Finding, Tension, from_earlier
+from .findings import UNTESTED, Finding, Tension, finding, from_earlier
 from .mpdef import Code, Counts, Flags, Floats, Indices, single
 from .mphistab import Histogram, Plot
 
@@ -461,6 +461,8 @@ class State:
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         if "findings" not in stored:  # pickled by an earlier version
-            texts = stored.pop("warnings"), stored.pop("notes")
-            stored |= {"findings": from_earlier(*texts, stored["code"]), "tensions": []}
+            findings = from_earlier(stored.pop("warnings"), stored.pop("notes"), stored["code"])
+            is_fitted = stored["solved"] and stored["nagb"]
+            findings.append(UNTESTED if is_fitted else finding("not_fitted", "Nothing was fitted."))
+            stored |= {"findings": findings, "tensions": []}
         vars(self).update(stored)

@@ -122,4 +122,5 @@ def test_pickles_of_the_first_release_still_open():
     again = pede.solve(records, method="inversion", parameters={1: (0, -1)})
     assert (len(records), pickle.dumps(type(records), 0).split()[:2]) == (40, [b"cpede.records", b"Records"])
     np.testing.assert_allclose([result.values, result.errors], [again.values, again.errors], rtol=1e-12)
-    assert repr(result) == repr(again)
+    assert repr(result).partition("warning")[0] == repr(again).partition("warning")[0]
+    assert [each.kind for each in result.findings] == [each.kind for each in again.findings] and not result.tensions

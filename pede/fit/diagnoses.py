@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algebra.matrix import Matrix
 from ..events import Reporter
-from ..findings import NOTE
+from ..findings import NOTE, UNTESTED
 from ..mpdef import EPSILON, Code, PedeError, single
 from ..mpmod import LoopTotals, Settings, State, Work
 from ..store.chunksums import chi2_quantile, spectrum_centres
@@ -260,9 +260,9 @@ def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
     explain_course(settings, report)
     if state.weak_modes is not None and len(state.weak_modes.significances):
         report.note(advice.on_holding(state.weak_modes.significances.tolist(), is_at_minimum(settings, state)))
-    if not settings.tensions and settings.method.storage != "none":
-        text = "The assumptions of the steering were not tested against the tracks. Add `tensions` to do that."
-        report.note(text, "untested")
+    is_tested = settings.tensions and all(each.kind != "no_matrix" for each in state.findings)
+    if not is_tested and settings.method.storage != "none":
+        report.add(UNTESTED)
 
 
 def explain_no_fit(settings: Settings, report: Reporter) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ..findings import BAD, CHECK, Finding, finding, unexplained
+from ..findings import BAD, CHECK, UNTESTED, Finding, finding, unexplained
 from ..fit.distance import FAR, VERY_FAR
 from ..fit.soundness import unusable
 from ..mpdef import Code
@@ -81,8 +81,7 @@ def with_further_checks(run: Run, found: list[Finding]) -> list[Finding]:
             # No run of an earlier pede gets a better verdict than its own report gave it
             found += [each if run.log.fortran else replace(each, severity=CHECK) for each in quality.findings()]
         found += unsettled(run, int(solution.variable.sum())) if not run.log.distance else ()
-        text = "The assumptions of the steering were not tested against the tracks. Add `tensions` to do that."
-        found += [finding("untested", text)] * all(each.kind != "untested" for each in found)
+        found += [UNTESTED] * all(each.kind != "untested" for each in found)
     return found
 
 

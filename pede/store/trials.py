@@ -61,6 +61,7 @@ class FileSurvey(NamedTuple):
     places: Counts  # of the worst
     ranks: Floats  # about their squared pulls, if all parameters were known
     variances: Floats  # of its share of g there, if the sigmas are right
+    scatter: float  # see `scatter_of`
     together: Together | None
 
 
@@ -113,4 +114,4 @@ def survey_of_file(trial: Trial, file: int, places: Counts, scores: Floats, vari
     ranks = np.nan_to_num(scores[:, 0] ** 2 / for_ranking(variances, scatter), posinf=0.0)
     worst = np.sort(np.argpartition(-ranks, min(trial.kept, len(ranks) - 1))[: trial.kept])
     joint = together(scores * np.append(1.0, [scatter**0.5] * (SIDES - 1))) if scores.shape[1] > 1 else None
-    return FileSurvey(file, len(places), places[worst], ranks[worst], variances[worst, 1], joint)
+    return FileSurvey(file, len(places), places[worst], ranks[worst], variances[worst, 1], scatter, joint)

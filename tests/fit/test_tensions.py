@@ -222,3 +222,8 @@ def test_memory_does_not_grow_with_files_times_labels():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 8 * 200 * len(toy.labels)
+
+
+def test_a_light_file_is_not_blamed_for_the_noise_of_a_heavy_one():
+    toy = stack(38, 6, 30, 2, 300).but(files=[(slice(1000, None), 0.25), (slice(1000), 8.0)])
+    assert not found(toy.solve("auto"))

@@ -81,9 +81,8 @@ class Assumptions:
         """By kind and row: the violation that is as if each label had moved its hits by one σ. For files, by label."""
         by_label = np.sqrt(np.maximum(self.loops.entries, 1) / self.raw)
         hard, soft = (rows.scaled(by_column=by_label).lengths() for rows in (self.hard, self.soft))
-        return {"constraint": hard, "fixed": by_label, "file": by_label} | dict.fromkeys(
-            SOFT, np.hypot(soft, self.weights**-0.5)
-        )
+        soft = np.hypot(soft, self.weights**-0.5)
+        return dict(zip(KINDS, (hard, soft, soft, by_label, by_label), strict=True))
 
     def at_row(self, kind: str, row: int) -> Assumption:
         """Its main label is the variable one that gives way most easily."""

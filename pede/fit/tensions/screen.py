@@ -17,6 +17,7 @@ from ...mpdef import Counts, Floats
 from ...store.trials import Together, TrialSums, for_ranking, scatter_of, together
 from ..diagnoses import HUBER_EXPECTATION
 from ..distance import slope_of
+from ..loopn import DataLoops
 from .assumptions import SOFT, Assumption, Assumptions, Point
 from .yielding import responses
 
@@ -91,8 +92,9 @@ def screen(assumed: Assumptions, point: Point, blocks: int, count: int) -> Scree
         found.tested[kind] = len(rows)
         if joint := together(after[kind][is_held]):
             found.together[kind, 0] = joint
+    found.tested["file"] = sum(each.labels for each in first.files)
     if len(first.files) > 1:
-        screen_files(first, count, found)
+        screen_files(loops, first, count, found)
     return found
 
 
@@ -105,7 +107,7 @@ def known_variances(assumed: Assumptions, kind: str, of_records: Floats, sampled
     return np.where(is_linked[rows], sampled, of_records[rows])
 
 
-def screen_files(survey: TrialSums, count: int, found: Screening) -> None:
+def screen_files(loops: DataLoops, survey: TrialSums, count: int, found: Screening) -> None:
     files = np.concatenate([np.full(len(each.places), each.file) for each in survey.files])
     places, ranks, variances = (
         np.concatenate([getattr(each, name) for each in survey.files]) for name in ("places", "ranks", "variances")
@@ -114,5 +116,8 @@ def screen_files(survey: TrialSums, count: int, found: Screening) -> None:
     shared = np.flatnonzero(of_others > 1e-12)
     worst = shared[np.argsort(-(ranks / of_others)[shared], kind="stable")[:count]]
     found.files = [Assumption("file", int(files[k]), int(places[k])) for k in worst]
-    found.tested["file"] = sum(each.labels for each in survey.files)
-    found.together |= {("file", each.file): each.together for each in survey.files if each.together}
+    # The fit brings the noise of heavier or worse files into a file's score, by no more than this factor
+    for each in survey.files:
+        if each.together:
+            factor = loops.weight_range[1] / loops.weights[each.file] * max(found.scatter / each.scatter, 1.0)
+            found.together["file", each.file] = each.together._replace(ratio=each.together.ratio / factor)

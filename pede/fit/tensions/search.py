@@ -23,6 +23,7 @@ from .texts import Texts
 MOST_ROUNDS = 5  # least squares takes two if there is a cause, and down-weighting more if that has made outliers
 SETTLED = 2.0  # σ by which the causes may still move
 EFFORT = 10**7  # entries times blocks: about a second. A small job affords more samples, and more exact pulls.
+PER_LABEL = 100  # entries that a label counts for, since each direction takes memory for all
 MOST_BLOCKS = 8
 CLOSER_LOOK = 4  # blocks of samples in the second round
 RIVALLING = 0.1  # of the largest squared pull, from which an assumption may be a part of the same cause
@@ -34,7 +35,7 @@ class Search:
         self.loops, self.assumed = loops, Assumptions(loops, table, solver)
         self.point = Point(loops.state.parameters.values.copy(), Cuts.final(loops.settings))
         self.point.values[self.assumed.variable] += step
-        self.blocks = int(np.clip(EFFORT // max(loops.entries.sum(), 1), 1, MOST_BLOCKS))
+        self.blocks = int(np.clip(EFFORT // (loops.entries.sum() + PER_LABEL * len(loops.entries)), 1, MOST_BLOCKS))
         self.count = SIDES * self.blocks  # of each kind that a round solves for
         self.moves: dict[Assumption, Floats] = {}  # w* of all that have been solved for
 

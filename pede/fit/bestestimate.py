@@ -12,6 +12,7 @@ and without movement along free directions. Its matrix is that of the records wh
    into a false minimum. So climb down once more, from no cut at all, and keep the better of the two ends.
 6. If a record passes the cut only because the fit has bent to it (masking.py), start again where the fit would be
    without it, and keep the better end.
+7. Take back all movement along free directions. If rejected records come back there, go on with them.
 """
 
 from __future__ import annotations
@@ -59,6 +60,7 @@ class Course:
     enough: float = NOISE  # the D at which the present matrix confirms the end
     rival: tuple[Floats, float] | None = None  # values and cost of the first end, during the second descent
     unmasked: int = 0  # records that were tried without; -1 once that has failed
+    left_free: int = 0  # the iteration after which the movement along free directions was taken back
     finished: bool = False
 
 
@@ -74,19 +76,35 @@ class BestEstimate:
         stepper = self.stepper
         self.at: Course = stepper.checkpoint.resume(stepper) or self._begin()
         while not self.at.finished:
-            self.at.finished = self._iterate()
+            self.at.finished = self._iterate() and not self._regains_records()
             stepper.checkpoint.keep_iteration(stepper, self.at)
         self.loops.require_records()
-        if len(self.solver.space):
-            stepper.leave_free(self.solver.space)
-            if not self.state.subito:  # rejected records do see that move
-                self._loop(False, likely_last=True)
+        if len(self.solver.space) and self.at.left_free != self.at.iteration:
+            self._leave_free()
         report_defects(self.solver, self.loops.priors)
         if self.at.enough > self.limit + 2 * NOISE and self.solver.is_whole and not self.state.subito:
             stepper.report.note(
                 f"The steps stopped shrinking at an expected decrease of {rough(self.at.decreases[-1])}, above the "
                 "limit, as they do when records flip in and out of the cut."
             )
+
+    def _leave_free(self) -> None:
+        self.at.left_free = self.at.iteration
+        self.stepper.leave_free(self.solver.space)
+        if not self.state.subito:  # rejected records do see that move
+            self._loop(False, likely_last=True)
+
+    def _regains_records(self) -> bool:
+        """Once only, since they may lead back to where they are cut."""
+        if self.at.left_free or self.state.subito or self.loops.has_too_many_rejects() or not len(self.solver.space):
+            return False
+        accepted = self.loops.last.accepted.sum()
+        self._leave_free()
+        if self.loops.last.accepted.sum() <= accepted or not self.solver.is_whole:
+            return False
+        self.at.decreases = []
+        self._rebuild()
+        return True
 
     def _begin(self) -> Course:
         """At the start values, or at those that the checkpoint of an earlier version had."""

@@ -330,3 +330,13 @@ def test_a_parameter_without_accepted_entries_is_no_rank_defect_if_a_constraint_
     toy.y[:10, 5] += 1000 * SIGMA
     result = toy.solve("auto")
     assert (result.code, len(result.free_directions), result[77].value) == (2, 0, 0)
+
+
+def test_records_that_come_back_at_the_start_value_leave_no_free_direction():
+    """Half of a label's tracks have moved. Between the two places all are cut, and at the start value half are not."""
+    toy = telescope(6, 7, 4000).with_parameter(77, np.outer(np.arange(4000) < 80, np.arange(7) == 3))
+    y = toy.y.copy()
+    y[:40, 3] += 20 * SIGMA
+    result = toy.but(y=y).solve("auto", chisqcut=(30, 6))
+    assert not len(result.free_directions) and result.code < 2
+    assert result[77].error == pytest.approx(SIGMA / np.sqrt(40 * 6 / 7), rel=0.1)

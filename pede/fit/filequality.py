@@ -12,6 +12,7 @@ from ..mpdef import Counts, Flags, Floats
 from ..wording import counted, first_few
 
 SIGNIFICANT = 5  # standard deviations; among 3000 sound files none should pass it
+MANY_FILES = 5  # which show their own spread
 SAME_KIND = 0.05  # the relative difference in mean ndf up to which two files have one kind of track
 EXCUSED_REJECTS, EXCUSED_CHI2 = 0.1, 2.0  # the share, and the factor, that another kind of track can explain
 
@@ -64,6 +65,9 @@ class Quality:
             effective = self.records * (1 - self.records / np.nansum(self.records))  # the others scatter too
             surplus = 2 * np.sqrt(effective) * (np.sqrt(self.rejected) - np.sqrt(rejected))
             scatter = np.sqrt(2 / (self.ndf * effective * (1 - self.rejected)))
+            if len(self.chi2) >= MANY_FILES:  # outliers widen that, and the median deviation shows by how much
+                width = typical(np.abs(self.chi2 / typical(self.chi2) - 1) / scatter) / 0.674
+                scatter *= max(1.0, width**2)  # squared, since they make a long tail too
         many_rejects = (surplus > SIGNIFICANT) & (self.rejected > np.maximum(2 * rejected, self.usual_rejects))
         return np.asarray(many_rejects | (self.chi2 > chi2 * (1 + np.maximum(SIGNIFICANT * scatter, 0.25))))
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commandline import fit, make_job, run, tracks
+from toys import telescope
 
 import pede
 from pede.findings import KINDS, Tension, finding
@@ -261,3 +262,9 @@ def test_saved_equations_do_not_stand_out_by_the_chi2_of_their_start_values(tmp_
 def test_the_manual_has_every_kind_with_its_usual_severity():
     manual = (Path(__file__).parents[2] / "docs" / "verdict.md").read_text()
     assert re.findall(r"(?m)^\| `(\w+)` \| (note|check|bad)\b[^|]*\|[^|]+\|[^|]+\|$", manual) == [*KINDS.items()]
+
+
+def test_outliers_in_all_files_alike_make_none_stand_out():
+    toy = telescope(7, 7, 3000).with_outliers(0.02, 10)
+    result = toy.but(files=[(slice(number, None, 30), 1.0) for number in range(30)]).solve()
+    assert [each.kind for each in result.findings if each.severity != "note"] == ["chi2"]

@@ -15,6 +15,7 @@ from ..mpmod import LoopTotals, Settings, State, Work
 from ..store.chunksums import chi2_quantile, spectrum_centres
 from ..store.cuts import Cause, Fate
 from ..store.loopsums import LoopSums
+from ..store.trials import Losses
 from ..wording import counted, first_few
 from . import advice, rejects
 
@@ -240,13 +241,15 @@ def explain_rejects(settings: Settings, report: Reporter) -> None:
     report.warn("rejects", f"{text} {remedy}".strip())
 
 
-def explain(settings: Settings, memory: LoopMemory, report: Reporter) -> None:
+def explain(settings: Settings, memory: LoopMemory, by_file: list[Losses], report: Reporter) -> None:
     """The warnings at the end of a fit."""
     state, last = report.state, report.state.last
     assert last is not None
     # A part of the detector that loses what would abort a whole job matters, however few records that makes
     least_share = 0.0 if many_rejects(settings, state) else 1 / rejects.MOST_REJECTS
-    suspects = None if state.subito or state.misread else rejects.find_suspects(settings, state, memory, least_share)
+    suspects = None
+    if not (state.subito or state.misread):
+        suspects = rejects.find_suspects(settings, state, memory, least_share) or rejects.find_in_files(by_file, state)
     if suspects:
         text = f"{describe_rejects(settings, state, last)} {rejects.describe(suspects, settings, state)}"
         report.warn("rejects", text, suspects.labels)

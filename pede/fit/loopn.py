@@ -20,6 +20,7 @@ from ..store.cuts import Cause, Fate
 from ..store.layout import Layout
 from ..store.loopsums import Cuts, LoopRequest, LoopSums, MonitorRequest
 from ..store.passes import Store
+from ..store.trials import Losses
 from ..wording import counted, first_few
 from . import diagnoses, histograms, rejects
 from .priors import Priors
@@ -73,6 +74,7 @@ class DataLoops:
             self.state.parameters.values.copy(), np.zeros((len(Extreme), 2)), np.zeros(0, np.int64), 0,
             self.entries[layout.variable], 0, [], np.zeros(0),
         )  # fmt: skip
+        self.losses_by_file: list[Losses] = []  # if the test of the assumptions has counted them
         self.first_labels = store.first_labels(layout) if settings.imonit else np.zeros((layout.ntgb, 2))
 
     @property

@@ -24,6 +24,7 @@ from ..store.counts import RecordCounts
 from ..store.cuts import Fate
 from ..store.loopsums import Cuts
 from ..store.reading import ReadOptions
+from ..store.trials import Losses
 from ..wording import first_few
 from . import advice
 
@@ -35,6 +36,7 @@ LONGER = 4  # long tracks, or those of another kind, lose two or three times as 
 CHANCE = 1e-3  # that any label of a job is a suspect without a cause
 NEARLY_ALL = 0.9  # of the records: a label that has more says nothing about them
 AS_BAD = 0.8  # of the share that the first suspect loses. Its neighbours lose only the tracks that cross both.
+UNEVEN = 0.2  # of the lost records of a label, which may be of others: long ones have more entries, and are lost more
 GOOD_LOST = 0.0027  # share of good records beyond the final chi2 cut
 SAMPLE_BYTES, SAMPLE_FILES = 16 << 20, 8
 
@@ -49,6 +51,8 @@ class Tally:
     all_lost: int
     is_sample: bool = False
     at_start: bool = False
+    file: int | None = None  # if it is of that one alone
+    files: int = 1  # that are tried in this way
 
     @property
     def shares(self) -> Floats:
@@ -63,9 +67,10 @@ class Tally:
     def ranks(self) -> Floats:
         """The log of the likelihood ratio per record, so that a sample compares with the whole; 0 if no suspect."""
         (others, others_lost), shares = self.others, self.shares
-        at_most = np.minimum((others_lost + np.sqrt(others_lost) + 1) / others, 1)
+        doubt = np.sqrt(others_lost) + 1 + UNEVEN * self.lost
+        at_most = np.minimum((others_lost + doubt) / others, 1)
         excused, mean = 1 - (1 - at_most) ** LONGER, self.all_lost / self.all_records
-        is_beyond_chance = self.records * divergence(shares, excused) > math.log(len(shares) / CHANCE)
+        is_beyond_chance = self.records * divergence(shares, excused) > math.log(len(shares) * self.files / CHANCE)
         is_suspect = is_beyond_chance & (shares > excused) & (self.records <= NEARLY_ALL * self.all_records)
         ratio = self.records * divergence(shares, mean) + others * divergence(others_lost / others, mean)
         return np.where(is_suspect, ratio / self.all_records, 0.0)
@@ -112,6 +117,21 @@ def find_suspects(settings: Settings, state: State, memory: LoopMemory, least_sh
     if is_open.any() and is_beyond_good_records(last, cut):
         tallies += filter(None, [sampled(settings, state, memory.values, is_open)])
     return best_of(tallies, state, least_share)
+
+
+def find_in_files(by_file: list[Losses], state: State) -> Suspects | None:
+    """A module that has moved during one run loses its tracks there, and perhaps few of all that it has."""
+    assert state.last is not None
+    cut = state.last.rejects[:, Fate.HUGE :].sum(axis=1)
+    for file, places, own, own_lost in sorted(by_file * (len(by_file) > 1), key=lambda each: -each.lost.max(initial=0)):
+        if MOST_REJECTS * np.max(own_lost / own, initial=0) < 1:
+            continue
+        records, lost = np.zeros((2, state.ntgb))
+        records[places], lost[places] = own, own_lost
+        tally = Tally(records, lost, state.files[file].records, int(cut[file]), file=file, files=len(by_file))
+        if found := best_of([tally], state, 1 / MOST_REJECTS):
+            return found
+    return None
 
 
 def find_cause_of_abort(settings: Settings, state: State, memory: LoopMemory) -> Suspects | None:
@@ -178,15 +198,20 @@ def describe(found: Suspects, settings: Settings, state: State) -> str:
     """What they lose, and what to try."""
     tally, first, parameters = found.tally, found.indices[0], state.parameters
     where = " at the start values" * tally.at_start + f" in a sample of {tally.all_records}" * tally.is_sample
+    where += "" if tally.file is None else f" in {settings.files[tally.file].name}"
     parts = [
         f"The cuts take {tally.shares[first]:.1%} of the {tally.records[first]:.0f} records with label "
         f"{found.labels[0]}{where}, and {found.others_share:.1%} of the others."
     ]
     status, value = parameters.status[first], f"{parameters.values[first]:.6g}"
     opened = "" if settings.true_minimum else " with `method auto`, which opens the cuts"
-    if status == Status.VARIABLE:
+    if tally.file is not None:
+        parts.append("If it has moved there, give that file a label of its own for it, or leave the file out.")
+    elif status == Status.VARIABLE:
         check = f"If that is far off, fit it{opened}. Else check" if opened else "Check"
-        parts.append(f"It is variable, at {value}. {check} its measurements, their sigmas, and any constraint on it.")
+        blocks = blocks_with(settings, found.labels[0])
+        held = f"what holds it there ({first_few(blocks, shown=4)}), and " * bool(blocks)
+        parts.append(f"It is variable, at {value}. {check} {held}its hits and their sigmas.")
     else:
         holder, remedy = {
             Status.PRESIGMA: ("The steering", "free it"),
@@ -194,12 +219,21 @@ def describe(found: Suspects, settings: Settings, state: State) -> str:
         }.get(status, ("The entries cut", "lower `entries`"))
         parts.append(
             f"{holder} has fixed it at {value}. Correct that value, or {remedy} and fit it{opened}. If the value is "
-            "right, check its measurements."
+            "right, check its hits."
         )
     if len(more := found.indices[1:]):
         listed = (f"{parameters.labels[k]}{' (fixed)' * int(parameters.status[k] != Status.VARIABLE)}" for k in more)
         parts.append(f"These labels fare as badly, and may need the same: {first_few(listed, len(more), 12)}.")
     return " ".join([*parts, *[advice.SAVED_REJECTS] * has_saved_rejects(settings, state)])
+
+
+def blocks_with(settings: Settings, label: int) -> list[str]:
+    """The measurements and constraints that have it."""
+    return [
+        f"{name} at {forms.origins[row]}"
+        for name, forms in (("Measurement", settings.measurements), ("Constraint", settings.constraints))
+        for row in (np.searchsorted(forms.starts, np.flatnonzero(forms.labels == label), "right") - 1).tolist()
+    ]
 
 
 def has_saved_rejects(settings: Settings, state: State) -> bool:

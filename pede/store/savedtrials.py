@@ -60,7 +60,8 @@ class SavedFile:
     def survey(self, diagonal: Floats, found: TrialSums) -> None:
         variances = np.outer(self.heaviness * self.weight * diagonal.clip(0), [1.0, 1.0])
         found.variances[self.places] += variances
-        found.files.append(survey_of_file(self.trial, self.index, self.places, self.gradient[:, None], variances))
+        scores, counts = self.gradient[:, None], np.zeros(variances.shape, np.int64)
+        found.files.append(survey_of_file(self.trial, self.index, self.places, scores, variances, counts))
 
     def add_splits(self, columns: Floats, images: Floats, gradient: Floats) -> None:
         """What the sum of all files lacks."""

@@ -33,6 +33,12 @@ SUMS_BYTES = 1 << 30  # of all threads; beyond that, fewer work
 cdef enum:  # the columns of a file's survey, after its SIDES scores
     SEEN = SIDES
     STATED = SIDES + 1
+    COUNTED = SIDES + 2  # the accepted records, and then the lost ones
+
+
+cdef struct Counted:  # of an id
+    int32_t latest  # record, from 1
+    int32_t records[2]  # accepted, lost
 
 
 cdef struct Slot:  # a thread, with its latest chunk
@@ -43,6 +49,8 @@ cdef struct Slot:  # a thread, with its latest chunk
     int32_t* rows  # by id
     double* values
     uint8_t* moving
+    Counted* counted
+    int64_t* counts  # by row, as in a file's survey
     Tried tried
 
 
@@ -56,6 +64,17 @@ cdef inline unsigned moving_lanes(const Fits* fits, const uint8_t* moving) noexc
         if found == everyone:
             break
     return found
+
+
+cdef inline void count_record(const Fitted* record, bint is_lost, Counted* counted) noexcept nogil:
+    cdef const Pack* pack = record.pack
+    cdef int64_t lane = record.first + record.lane, j
+    cdef int32_t number = pack.records[lane] + 1
+    cdef Counted* label
+    for j in range(pack.globals):
+        label = counted + pack.ids[j * pack.lanes + lane]
+        label.records[is_lost] += label.latest != number
+        label.latest = number
 
 
 cdef class TrialLoop(WorkArrays):
@@ -76,6 +95,7 @@ cdef class TrialLoop(WorkArrays):
     cdef const int64_t[:, ::1] splits
     cdef double[:, ::1] directions, of_file
     cdef double[:, :, ::1] images, moments  # by thread
+    cdef int64_t[:, :, ::1] counts
     cdef int64_t file
     cdef Slot* slots
     cdef object trial, found, lane_arrays
@@ -93,8 +113,9 @@ cdef class TrialLoop(WorkArrays):
         self.values = self.by_row(trial.values, np.ones(rows))  # as in a data loop, the padding has the value 1
         self.images = aligned_zeros(threads * rows * width).reshape(threads, rows, width)
         self.moments = np.zeros((threads, len(Moment) + 1, width))  # the spare row keeps threads off one cache line
+        self.counts = np.zeros((threads, rows if self.is_survey else 1, 2), np.int64)
         if self.is_survey:
-            self.of_file, self.moving = np.zeros((layout.ntgb, SIDES + 2)), np.ones(rows, np.uint8)
+            self.of_file, self.moving = np.zeros((layout.ntgb, COUNTED + 2)), np.ones(rows, np.uint8)
         else:
             self.directions = self.by_row(trial.directions, aligned_zeros(rows * width).reshape(rows, width))
             self.moving = np.any(self.directions, axis=1).view(np.uint8)
@@ -141,6 +162,7 @@ cdef class TrialLoop(WorkArrays):
         self.slots[slot] = Slot(
             chunk, file, self.trial.first_records[file] + first, self.trial.weights[file], &arrays.lanes, rows,
             <double*>arrays.array("values", 8 * chunk.ids), <uint8_t*>arrays.array("moving", chunk.ids),
+            <Counted*>arrays.array("counted", sizeof(Counted) * chunk.ids), &self.counts[slot, 0, 0],
             Tried(rows, directions, &self.images[slot, 0, 0],
                   &self.moments[slot, 0, 0], <double*>arrays.array("changes", 8 * width * chunk.max_equations),
                   <double*>arrays.array("local changes", 8 * width * chunk.max_locals), width // SIDES,
@@ -161,16 +183,21 @@ cdef class TrialLoop(WorkArrays):
     cdef void try_chunk(self, const Slot* slot) noexcept nogil:
         cdef Pack pack
         cdef Fits fits = Fits(&pack, NULL, slot.lanes, 0, 0, slot.first_record, slot.rows)
-        cdef int index
+        cdef int index, id
         self.open_chunk(slot)
+        memset(slot.counted, 0, sizeof(Counted) * slot.chunk.ids)
         for index in range(slot.chunk.packs):
             open_pack(slot.chunk, index, &pack)
             fits.first = fits.count = 0
             while pack.locals and next_lanes(&fits, &self.kernels):
                 self.try_lanes(slot, &fits, moving_lanes(&fits, slot.moving))
+        for id in range(slot.chunk.ids if self.is_survey else 0):
+            slot.counts[2 * slot.rows[id]] += slot.counted[id].records[0]
+            slot.counts[2 * slot.rows[id] + 1] += slot.counted[id].records[1]
 
     cdef void try_lanes(self, const Slot* slot, const Fits* fits, unsigned lanes) noexcept nogil:
         cdef Fitted record
+        cdef Fate fate
         cdef int iteration, lane
         if not lanes:
             return
@@ -179,9 +206,12 @@ cdef class TrialLoop(WorkArrays):
             fits.kernels.fit(fits.pack, weights_of(iteration), fits.work)
         fits.kernels.score(fits.pack, weights_of(self.iterations), self.limits.dwcut or INFINITY, fits.work)
         for lane in range(fits.count):
-            if not lanes >> lane & 1 or judge(fits, lane, &self.limits).fate != Fate.ACCEPTED:
-                continue
+            fate = judge(fits, lane, &self.limits).fate
             record = Fitted(fits.pack, fits.work, fits.kernels.width, fits.first, lane, NULL, slot.weight)
+            if self.is_survey and fate in (Fate.ACCEPTED, Fate.HUGE, Fate.LARGE):
+                count_record(&record, fate != Fate.ACCEPTED, slot.counted)
+            if fate != Fate.ACCEPTED or not lanes >> lane & 1:
+                continue
             if self.is_survey:
                 self.kernels.trial.survey(&record, &slot.tried, mix_bits((self.seed << 48) + record_of(fits, lane) + 1))
             else:
@@ -207,21 +237,25 @@ cdef class TrialLoop(WorkArrays):
             sums, stated = &self.images[slot, row, SIDES], 0
             for a in range(1, SIDES):
                 stated += sums[SIDES + a] / (SIDES - 1)
-            if stated == 0:
+            if not (self.counts[slot, row, 0] or self.counts[slot, row, 1]):
                 continue
             target = &self.of_file[row if row < ntgb else self.splits[row - ntgb, 1], 0]
             for a in range(SIDES):
                 target[a] += sums[a]
             target[SEEN] += sums[SIDES]
             target[STATED] += stated
+            for a in range(2):
+                target[COUNTED + a] += self.counts[slot, row, a]
+                self.counts[slot, row, a] = 0
             memset(sums, 0, 2 * SIDES * sizeof(double))
 
     cdef close_file(self):
         of_file = np.asarray(self.of_file)
-        places = np.flatnonzero(of_file[:, STATED])
-        scores, variances = np.hsplit(of_file[places], [SIDES])
+        places = np.flatnonzero(of_file[:, COUNTED] + of_file[:, COUNTED + 1])
+        scores, variances, counts = np.hsplit(of_file[places], [SIDES, COUNTED])
         of_file[places] = 0
         self.found.images[places] += scores
         self.found.variances[places] += variances
         if self.trial.kept and len(places):
-            self.found.files.append(survey_of_file(self.trial, self.file, places, scores, variances))
+            found = survey_of_file(self.trial, self.file, places, scores, variances, counts.astype(np.int64))
+            self.found.files.append(found)

@@ -55,6 +55,15 @@ class Together(NamedTuple):
     samples: int
 
 
+class Losses(NamedTuple):
+    """The labels of which one file loses most to the cuts."""
+
+    file: int
+    places: Counts
+    records: Counts
+    lost: Counts
+
+
 class FileSurvey(NamedTuple):
     file: int
     labels: int  # that it has
@@ -63,6 +72,7 @@ class FileSurvey(NamedTuple):
     variances: Floats  # of its share of g there, if the sigmas are right
     scatter: float  # see `scatter_of`
     together: Together | None
+    losses: Losses
 
 
 @dataclass
@@ -108,10 +118,19 @@ def together(scores: Floats) -> Together | None:
     return Together(float(real / chance.mean()), float(min(1 / cosines2.mean(), len(units))), len(chance))
 
 
-def survey_of_file(trial: Trial, file: int, places: Counts, scores: Floats, variances: Floats) -> FileSurvey:
-    """Only the worst labels are kept, so that memory does not grow with files times labels."""
+def survey_of_file(
+    trial: Trial, file: int, places: Counts, scores: Floats, variances: Floats, counts: Counts
+) -> FileSurvey:
+    """Only the worst labels are kept, so that memory does not grow with files times labels.
+
+    `counts` has the accepted and the lost records of each.
+    """
+    records, lost = counts.sum(axis=1), counts[:, 1]
+    losing = np.flatnonzero(lost)
+    losing = losing[np.argsort(-(lost[losing] ** 2) / records[losing], kind="stable")[: trial.kept]]
+    losses = Losses(file, places[losing], records[losing], lost[losing])
     scatter = scatter_of(variances, trial.least_scatter)
     ranks = np.nan_to_num(scores[:, 0] ** 2 / for_ranking(variances, scatter), posinf=0.0)
     worst = np.sort(np.argpartition(-ranks, min(trial.kept, len(ranks) - 1))[: trial.kept])
     joint = together(scores * np.append(1.0, [scatter**0.5] * (SIDES - 1))) if scores.shape[1] > 1 else None
-    return FileSurvey(file, len(places), places[worst], ranks[worst], variances[worst, 1], scatter, joint)
+    return FileSurvey(file, len(places), places[worst], ranks[worst], variances[worst, 1], scatter, joint, losses)

@@ -196,3 +196,27 @@ def test_a_resumed_fit_names_it_too(tmp_path, earlier):
         np.savez(tmp_path / "state.npz", **arrays)
     again = toy.solve(checkpoint=tmp_path, **CUT)
     assert named(again) == [[SPOT]] and again.warnings == first.warnings
+
+
+def test_a_label_that_loses_its_tracks_in_one_file_only():
+    toy = telescope(6, 7, 8000).with_parameter(SPOT, np.outer(np.arange(8000) % 40 == 0, np.arange(7) == 3))
+    y = toy.y.copy()
+    y[6400::40, 3] += 10 * SIGMA
+    toy = toy.but(y=y, files=[(slice(6400), 1.0), (slice(6400, None), 1.0)])
+    result = toy.solve("auto", **CUT)
+    assert named(result) == [[SPOT]] and "100.0% of the 40 records with label 901 in <records 2>" in said(result)
+    lab = toy.lab.copy()
+    lab[6400:, :, -1] = SPOT + 1
+    assert toy.but(lab=lab).solve("auto", **CUT).verdict == "good"
+
+
+def test_a_measurement_that_holds_the_label_is_named():
+    toy = with_spot(0, 0.05).but(fixed=telescope(5).fixed, measurements=[(0.3, 1e-5, {SPOT: 1.0})])
+    assert "Measurement at argument measurements, item 0" in said(toy.solve("auto", **CUT))
+    assert not named(toy.but(measurements=()).solve("auto", **CUT))
+
+
+def test_long_records_with_more_entries_make_no_suspect():
+    """Their entries overstate what the label loses, which leaves too few rejects for the 200 other records."""
+    tally = rejects.Tally(np.array([1200]), np.array([134.6]), 1400, 135)
+    assert not tally.ranks().any()

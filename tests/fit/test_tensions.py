@@ -227,3 +227,36 @@ def test_memory_does_not_grow_with_files_times_labels():
 def test_a_light_file_is_not_blamed_for_the_noise_of_a_heavy_one():
     toy = stack(38, 6, 30, 2, 300).but(files=[(slice(1000, None), 0.25), (slice(1000), 8.0)])
     assert not found(toy.solve("auto"))
+
+
+@pytest.mark.parametrize("files", [6, 20])
+def test_a_module_that_drifts_is_one_finding(files):
+    toy = in_files(stack(39, 6, 3, 1, 2000), files)
+    for number in range(files // 2, files):
+        toy = moved_in_file(toy, number, {module_label(2, 1): 0.02})
+    (finding,) = found(toy.solve("auto"))
+    assert finding.labels == (module_label(2, 1),) and "differs between the files" in finding.text
+
+
+def test_of_two_files_the_smaller_is_blamed():
+    for tracks in [slice(40), slice(40, None)], [slice(40, None), slice(40)]:
+        toy = telescope(40, tracks=3000).but(files=[(each, 1.0) for each in tracks])
+        small = tracks.index(slice(40))
+        (finding,) = found(moved_in_file(toy, small, {4: 0.03}).solve("auto"))
+        assert finding.text.startswith(f"Tension: Label 4 in <records {small + 1}>")
+
+
+def test_under_file_weights_the_text_has_the_true_significance():
+    toy = TOY.but(measurements=[(TOY.truth[MOVED] + 0.03, 0.002, {MOVED: 1.0})])
+    texts = [found(toy.solve("auto", [(toy.records, weight)]))[0].text for weight in (1.0, 100.0)]
+    sigmas = [float(re.search(r"off by (\S+) sigma", text)[1]) for text in texts]
+    assert sigmas[1] == pytest.approx(sigmas[0], rel=0.05)
+    assert texts[1].count("(argument") == texts[0].count("(argument")  # no further rivals
+
+
+def test_single_outliers_and_small_files_with_wrong_sigmas_draw_none():
+    for seed in range(10):
+        toy = stack(seed, 6, 3, 1, 100, shift=0.0)
+        assert not found(in_files(toy.with_outliers(0.02, 10, seed), 30).solve("auto"))
+        wide = toy.but(y=toy.y * np.where(np.arange(300) < 8, 3, 1)[:, None])
+        assert not found(wide.but(files=[(slice(8), 1.0), (slice(8, None), 1.0)]).solve("auto"))

@@ -13,9 +13,9 @@ import numpy as np
 
 from ...mpdef import Floats
 from ...store.trials import Together
-from .assumptions import KINDS, Assumption
+from .assumptions import Assumption
 from .pulls import Pulls
-from .screen import Group, Screening, group_of
+from .screen import Group, Screening
 
 CHANCE = 2e-4  # of a finding in a sound job, for each kind; and again for its members together
 MOST_CAUSES = 8  # more are taken for one cause that they have in common
@@ -30,8 +30,11 @@ class Cause:
     which: Assumption
     amount: float  # by which it gives way when all causes are dropped
     error: float
-    pull: float  # beside the other causes
     rivals: list[Assumption]  # that would do as well
+
+    @property
+    def sigmas(self) -> float:
+        return abs(self.amount) / self.error
 
 
 def is_rare(sigmas: float, tested: int) -> bool:
@@ -41,29 +44,28 @@ def is_rare(sigmas: float, tested: int) -> bool:
 class Suspects:
     """A set of them is a list of places in `pulls`. Their `scores` are those with nothing dropped."""
 
-    def __init__(self, pulls: Pulls, scores: Floats, tested: dict[str, int], scales: Floats) -> None:
-        """`scales` are those of `Assumptions`."""
+    def __init__(self, pulls: Pulls, scores: Floats, tested: dict[str, int], scales: Floats, order: Floats) -> None:
+        """`scales` are those of `Assumptions`. Of two that are alike in all else, the lower `order` is blamed."""
         self.pulls, self.tested, self.roots = pulls, tested, np.sqrt(pulls.energies)
         self.overlaps, self.scores = pulls.gram / self.roots / self.roots[:, None], scores / self.roots
-        self.order = np.array([KINDS.index(which.kind) for which in pulls.assumptions])
-        self.stiffness = pulls.energies * scales**2
+        self.order, self.stiffness = order, pulls.energies * scales**2
 
-    def choose(self, group: Group | None = None) -> list[int]:
-        """The causes, within a `group` if one is given. One more than MOST_CAUSES means many."""
-        if not 0 < len(chosen := self._select(group, 1 - 1e-4 * self.order)) <= MOST_CAUSES:
+    def choose(self, kind: str | None = None) -> list[int]:
+        """The causes, of one `kind` if one is given. One more than MOST_CAUSES means many."""
+        if not 0 < len(chosen := self._select(kind, 1 - 1e-4 * self.order)) <= MOST_CAUSES:
             return chosen
         scatter = self.pulls.scatters[chosen[0]]
 
         def merit(chosen: list[int]) -> float:
-            if len(chosen) > MOST_CAUSES or self._rare(chosen, group):
+            if len(chosen) > MOST_CAUSES or self._rare(chosen, kind):
                 return -math.inf
             violation = 1 + np.sum(self._amounts(chosen) ** 2 / self.stiffness[chosen])
             return float(self.gain(chosen) / scatter - PRICE * math.log(violation) - 0.01 * self.order[chosen].sum())
 
-        chosen = max(chosen, self._select(group, self.stiffness), key=merit)
+        chosen = max(chosen, self._select(kind, self.stiffness), key=merit)
         for place in list(chosen):
             others = [other for other in chosen if other != place]
-            chosen = max([chosen, *([*others, rival] for rival in self._rare(others, group))], key=merit)
+            chosen = max([chosen, *([*others, rival] for rival in self._rare(others, kind))], key=merit)
         return chosen
 
     def gain(self, chosen: list[int]) -> float:
@@ -72,13 +74,18 @@ class Suspects:
     def described(self, chosen: list[int]) -> list[Cause]:
         pulls, causes = self.pulls, []
         for place in chosen:
-            rest, left = self._beside([other for other in chosen if other != place])
-            gains, scatter, slope = rest**2 / left, pulls.scatters[place], pulls.slopes[place]
-            score, stiffness = rest[place] / math.sqrt(left[place]), slope * self.roots[place] * math.sqrt(left[place])
-            alike = np.flatnonzero(gains > 0.999 * gains[place] - ALIKE * scatter)
-            rivals = [pulls.assumptions[k] for k in alike[np.argsort(-gains[alike], kind="stable")] if k != place]
-            amount, error = score / stiffness, math.sqrt(scatter) / stiffness
-            causes.append(Cause(pulls.assumptions[place], amount, error, score / math.sqrt(slope), rivals))
+            others = [other for other in chosen if other != place]
+            rest, left = self._beside(others)
+            gains, scatter = rest**2 / left / pulls.heaviness, pulls.scatters[place]
+            alike = np.flatnonzero(gains > 0.999 * gains[place] - ALIKE * scatter / pulls.heaviness[place])
+            rivals = [
+                pulls.assumptions[rival]
+                for rival in alike[np.argsort(-gains[alike], kind="stable")].tolist()
+                if rival != place and place not in self._rare([*others, rival], None)
+            ]
+            stiffness = pulls.slopes[place] * self.roots[place] * left[place]
+            amount, error = rest[place] / stiffness, math.sqrt(scatter * left[place]) / stiffness
+            causes.append(Cause(pulls.assumptions[place], amount, error, rivals))
         return causes
 
     def _amounts(self, chosen: list[int]) -> Floats:
@@ -90,26 +97,26 @@ class Suspects:
         left = self.overlaps.diagonal() - np.einsum("ij,ij->j", shares, self.overlaps[dropped])
         return self.scores - self.scores[dropped] @ shares, np.where(left > INDEPENDENT, left, np.inf)
 
-    def _rare(self, dropped: list[int], group: Group | None) -> dict[int, float]:
+    def _rare(self, dropped: list[int], kind: str | None) -> dict[int, float]:
         """The gains that chance does not explain, by place."""
         rest, left = self._beside(dropped)
         gains, found = rest**2 / left, {}
         for place in np.flatnonzero(gains > 9 * self.pulls.scatters).tolist():  # less is never rare
             which, sigmas = self.pulls.assumptions[place], math.sqrt(gains[place] / self.pulls.scatters[place])
-            if group in (None, group_of(which)) and is_rare(sigmas, self.tested[which.kind]):
+            if kind in (None, which.kind) and is_rare(sigmas, self.tested[which.kind]):
                 found[place] = gains[place]
         return found
 
-    def _select(self, group: Group | None, worth: Floats) -> list[int]:
+    def _select(self, kind: str | None, worth: Floats) -> list[int]:
         """One by one, that with the largest gain times `worth`."""
         chosen: list[int] = []
         for _ in range(4 * MOST_CAUSES):
-            if len(chosen) > MOST_CAUSES or not (rare := self._rare(chosen, group)):
+            if len(chosen) > MOST_CAUSES or not (rare := self._rare(chosen, kind)):
                 break
-            chosen.append(max(rare, key=lambda place: rare[place] * worth[place]))
+            chosen.append(max(rare, key=lambda place: rare[place] * worth[place] / self.pulls.heaviness[place]))
             for earlier in chosen[:-1]:  # it may have been no more than a neighbour of later ones
                 others = [place for place in chosen if place != earlier]
-                chosen = chosen if earlier in self._rare(others, group) else others
+                chosen = chosen if earlier in self._rare(others, kind) else others
         return chosen
 
 

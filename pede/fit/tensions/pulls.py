@@ -20,6 +20,7 @@ from .yielding import responses
 UNGAINED = 0.02  # of E, in the latest steps of a solve
 PRECISION = 0.02  # of a small pull: its change in those steps
 CANCELLED = 1e-5  # of wᵀC w. A pull of 5 that is below 0.1 by then has a direction that is nearly free.
+FEWEST_RECORDS = 2.5  # of equal weight, that must carry a direction
 LEAST_SLOPE = 0.6  # Gaussian residuals give 0.7 or more. Below it, the direction itself has made outliers.
 
 
@@ -32,7 +33,8 @@ class Pulls:
     scores: Floats
     gram: Floats  # with the energies on its diagonal
     slopes: Floats  # the curvature of chi2 over E: under down-weighting it is less
-    scatters: Floats  # the variance of s over E
+    heaviness: Floats  # the variance of s over E if the sigmas are right: 1 without file weights
+    scatters: Floats  # the same as the records show it. Infinite if it rests on so few that they may be outliers.
 
     @property
     def energies(self) -> Floats:
@@ -54,17 +56,21 @@ def relaxed(assumed: Assumptions, chosen: list[Assumption], rough: Screening) ->
     return moves - responses(assumed, forces, enough, rough.left_over)
 
 
-def exact_pulls(assumed: Assumptions, point: Point, chosen: list[Assumption], moves: Floats, scatter: float) -> Pulls:
-    """`scatter` is that of all labels."""
+def exact_pulls(assumed: Assumptions, point: Point, chosen: list[Assumption], moves: Floats, rough: Screening) -> Pulls:
     found, limit = assumed.products(point, moves, chosen), assumed.loops.memory.limit
     moments, soft, energies = found.moments, found.soft_energies, found.gram.diagonal()
     is_held = energies > 10 * limit * assumed.loops.weight_range[1] * (assumed.raw @ moves**2)
     slopes = np.where(is_held, (moments[Moment.CURVATURE] + soft) / energies, 1.0)
     # The records show the scatter of s whatever their sigmas and tails: Σ (s − t E)², after the step t.
-    # Few records may show too little by chance, so it is at least that of all labels, and of right sigmas.
+    # Few records may show too little by chance, so it is at least that of all labels, of the file, and of right sigmas.
     t = found.scores / energies
     seen = moments[Moment.SCORE_SQUARED] - t * (2 * moments[Moment.SCORE_ENERGY] - t * moments[Moment.ENERGY_SQUARED])
-    stated = np.maximum(scatter * moments[Moment.WEIGHTED_ENERGY], moments[Moment.WEIGHTED_CURVATURE])
-    scatters = np.where(is_held, (np.maximum(seen, stated) + soft) / energies, 1.0)
-    gram = found.gram * is_held * is_held[:, None]
-    return Pulls(chosen, moves, found.scores * is_held, gram, np.where(slopes < LEAST_SLOPE, 1.0, slopes), scatters)
+    usual = np.array([rough.scatter_for(which) for which in chosen]) * moments[Moment.WEIGHTED_ENERGY]
+    variances = np.max([seen, usual, moments[Moment.WEIGHTED_CURVATURE]], axis=0) + soft
+    is_borne = is_held & (FEWEST_RECORDS * moments[Moment.ENERGY_SQUARED] < energies**2)
+    return Pulls(
+        chosen, moves, found.scores * is_held, found.gram * is_held * is_held[:, None],
+        np.where(slopes < LEAST_SLOPE, 1.0, slopes),
+        np.where(is_held, (moments[Moment.WEIGHTED_ENERGY] + soft) / energies, 1.0),
+        np.where(is_borne, variances / energies, np.inf),
+    )  # fmt: skip

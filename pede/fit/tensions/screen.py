@@ -6,7 +6,7 @@ is compared with its variance before the fit, less the share that it has in its 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ...algebra.noise import gaussian
 from ...algebra.nullspace import FREE
 from ...algebra.sizes import SIDES
 from ...mpdef import Counts, Floats
-from ...store.trials import Together, TrialSums, for_ranking, scatter_of, together
+from ...store.trials import Losses, Together, TrialSums, for_ranking, scatter_of, together
 from ..diagnoses import HUBER_EXPECTATION
 from ..distance import slope_of
 from ..loopn import DataLoops
@@ -48,15 +48,16 @@ class Screening:
     scatter: float  # see `scatter_of`
     step: Floats  # to the minimum, over all labels
     left_over: Floats  # g after that step
+    losses: list[Losses]
+    file_scatters: dict[int, float] = field(default_factory=dict)
+
+    def scatter_for(self, which: Assumption) -> float:
+        return max(self.scatter, self.file_scatters.get(which.row, 0.0) if which.kind == "file" else 0.0)
 
     def score_of(self, which: Assumption) -> float:
         """Infinite for a file, where it is not kept."""
         rough = self.kinds.get(which.kind)
         return float(rough.scores[np.searchsorted(rough.rows, which.row)]) if rough else np.inf
-
-
-def group_of(which: Assumption) -> Group:
-    return which.kind, which.row * (which.kind == "file")
 
 
 def screen(assumed: Assumptions, point: Point, blocks: int, count: int) -> Screening:
@@ -81,7 +82,7 @@ def screen(assumed: Assumptions, point: Point, blocks: int, count: int) -> Scree
     forces -= assumed.resistance(moves, [])[0]
     after = assumed.scores(forces, residuals - assumed.soft.times(moves))
 
-    found = Screening({}, [], {}, {}, scatter, moves[:, 0], forces[:, 0].copy())
+    found = Screening({}, [], {}, {}, scatter, moves[:, 0], forces[:, 0].copy(), [each.losses for each in first.files])
     for kind, rows in assumed.rows.items():
         unfitted, variances = (np.mean(each[kind][:, 1:] ** 2, axis=1) for each in (before, after))
         known = known_variances(assumed, kind, for_ranking(first.variances[:size], scatter), unfitted)
@@ -113,11 +114,14 @@ def screen_files(loops: DataLoops, survey: TrialSums, count: int, found: Screeni
         np.concatenate([getattr(each, name) for each in survey.files]) for name in ("places", "ranks", "variances")
     )
     of_others = 1 - variances / survey.variances[places, 1]
-    shared = np.flatnonzero(of_others > 1e-12)
+    shared = np.flatnonzero((of_others > 1e-12) & (variances > 0))
     worst = shared[np.argsort(-(ranks / of_others)[shared], kind="stable")[:count]]
     found.files = [Assumption("file", int(files[k]), int(places[k])) for k in worst]
-    # The fit brings the noise of heavier or worse files into a file's score, by no more than this factor
+    widest = max(each.scatter for each in survey.files)
     for each in survey.files:
-        if each.together:
+        # The more of a label's records a file has, the more of its score is the noise of the others
+        share = np.nan_to_num(each.variances.sum() / survey.variances[each.places, 1].sum())
+        found.file_scatters[each.file] = (1 - share) * each.scatter + share * widest
+        if each.together:  # the fit brings in the noise of heavier or worse files, by no more than this factor
             factor = loops.weight_range[1] / loops.weights[each.file] * max(found.scatter / each.scatter, 1.0)
             found.together["file", each.file] = each.together._replace(ratio=each.together.ratio / factor)

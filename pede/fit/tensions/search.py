@@ -14,10 +14,10 @@ from ...store.loopsums import Cuts
 from ..constraints import ConstraintTable
 from ..distance import slope_of
 from ..loopn import DataLoops
-from .assumptions import Assumption, Assumptions, Point
+from .assumptions import KINDS, Assumption, Assumptions, Point
 from .causes import MOST_CAUSES, Cause, Suspects, is_rare, worst_together
 from .pulls import Pulls, exact_pulls, relaxed
-from .screen import Screening, group_of, screen
+from .screen import Screening, screen
 from .texts import Texts
 
 MOST_ROUNDS = 5  # least squares takes two if there is a cause, and down-weighting more if that has made outliers
@@ -41,13 +41,14 @@ class Search:
 
     def run(self) -> None:
         first = rough = self._screen(self.blocks)
+        self.loops.losses_by_file = first.losses
         if not (chosen := self._worst(first)):
             return
         for turn in range(1, MOST_ROUNDS + 1):
             pulls = self._exact(rough, chosen)
             amounts = np.array([self.point.dropped.get(which, 0.0) for which in pulls.assumptions])
             scores = pulls.scores + pulls.gram @ (pulls.slopes * amounts)  # with nothing dropped
-            suspects = Suspects(pulls, scores, rough.tested, self._scales(pulls.assumptions))
+            suspects = self._suspects(pulls, scores, rough)
             causes = suspects.described(suspects.choose())
             is_settled = self._drop(causes, pulls) and not (turn == 1 and self._is_crowded(first))
             if is_settled or len(causes) > MOST_CAUSES or turn == MOST_ROUNDS:
@@ -55,18 +56,21 @@ class Search:
             rough = self._screen(max(self.blocks, CLOSER_LOOK * (turn == 1)))
             chosen = self._worst(rough) + (self._rivals(first, rough) if turn == 1 else [])
         texts = Texts(self.assumed, self._keep_pulls(pulls, scores))
-        if len(causes) > MOST_CAUSES:  # one finding, for the group that explains most by itself
-            groups = dict.fromkeys(map(group_of, pulls.assumptions))
-            texts.report_many(suspects.described(max(map(suspects.choose, groups), key=suspects.gain)))
+        if len(causes) > MOST_CAUSES:  # one finding, for the kind that explains most by itself
+            texts.report_many(suspects.described(max(map(suspects.choose, KINDS), key=suspects.gain)))
         else:
             self._report(texts, causes, rough, is_settled)
 
     def _screen(self, blocks: int) -> Screening:
         return screen(self.assumed, self.point, blocks, self.count)
 
-    def _scales(self, chosen: list[Assumption]) -> Floats:
-        scales = self.assumed.scales
-        return np.array([scales[kind][place if kind == "file" else row] for kind, row, place in chosen])
+    def _suspects(self, pulls: Pulls, scores: Floats, rough: Screening) -> Suspects:
+        """Of two files that differ, the smaller is blamed."""
+        state, scales, order = self.loops.state, [], []
+        for kind, row, place in pulls.assumptions:
+            scales.append(self.assumed.scales[kind][place if kind == "file" else row])
+            order.append(KINDS.index(kind) + (state.files[row].records / state.nrec if kind == "file" else 0))
+        return Suspects(pulls, scores, rough.tested, np.array(scales), np.array(order))
 
     def _largest(self, kind: str, sizes: Floats, least: float = -math.inf) -> list[Assumption]:
         order = np.argsort(-sizes, kind="stable")[: self.count]
@@ -95,7 +99,7 @@ class Search:
         moves = np.column_stack([*self.moves.values(), relaxed(self.assumed, new, rough)])
         # What is left to gain without dropping anything must not count
         self.point.values += rough.step / slope_of(self.point.cuts.local_iterations)
-        pulls = exact_pulls(self.assumed, self.point, [*self.moves, *new], moves, rough.scatter)
+        pulls = exact_pulls(self.assumed, self.point, [*self.moves, *new], moves, rough)
         self.moves = dict(zip(pulls.assumptions, pulls.moves.T, strict=True))
         return pulls
 
@@ -121,12 +125,12 @@ class Search:
         return found
 
     def _report(self, texts: Texts, causes: list[Cause], rough: Screening, is_settled: bool) -> None:
-        """One finding for each group. What is weaker than a group that disagrees as a whole may follow from that."""
+        """One finding for each kind. What is weaker than a group that disagrees as a whole may follow from that."""
         whole = worst_together(rough) if is_settled else None
-        excess = (rough.together[whole].ratio - 1) * rough.together[whole].freedom if whole else -math.inf
-        for group in dict.fromkeys([*(group_of(cause.which) for cause in causes), *filter(None, [whole])]):
-            own = [cause for cause in causes if group_of(cause.which) == group]
-            if group == whole:
-                texts.report_whole(group, rough.together[group].ratio, own)
-            elif sum(cause.pull**2 for cause in own) > excess:
+        excess = (rough.together[whole].ratio - 1) * rough.together[whole].freedom if whole else 0.0
+        for kind in dict.fromkeys([*(cause.which.kind for cause in causes), *(whole or ())[:1]]):
+            own = [cause for cause in causes if cause.which.kind == kind]
+            if whole and kind == whole[0]:
+                texts.report_whole(whole, rough.together[whole].ratio, own)
+            elif sum(cause.sigmas**2 for cause in own) > excess:
                 texts.report(own)

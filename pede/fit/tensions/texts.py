@@ -11,7 +11,7 @@ from ...mpmod import Status
 from ...wording import counted, first_few, rough
 from .assumptions import Assumption, Assumptions
 from .causes import Cause
-from .screen import Group, group_of
+from .screen import Group
 
 NOUNS = {"constraint": "constraint", "measurement": "measurement", "prior": "prior", "fixed": "fixed value"}
 REMEDIES = {
@@ -29,18 +29,30 @@ COMMON_CAUSES = {
     "fixed": "Free these parameters and their like, or correct their values.",
     "file": "If the detector has moved, give that file labels of its own, or leave it out.",
 }
-CUT = (Status.ENTRIES, Status.ITERATED_ENTRIES)
+DRIFT = (
+    "The detector has moved over time. Split the files into periods, and give each its own labels for what has moved."
+)
+HOLDERS = {  # of a fixed value, other than the steering's own word
+    **dict.fromkeys(
+        [Status.ENTRIES, Status.ITERATED_ENTRIES], "Free the parameter by more data, or by lower `entries`."
+    ),
+    Status.REDUNDANT: "Check the constraints that determine the fixed value.",
+}
 SHOWN = 4
 
 
-def with_error(value: float, error: float) -> str:
+def shared_label(causes: list[Cause]) -> bool:
+    """Whether they are one label in different files."""
+    return all(cause.which.kind == "file" and cause.which.place == causes[0].which.place for cause in causes)
+
+
+def rounded(value: float, error: float) -> str:
     """To the second digit of the error."""
-    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
-    return f"{value:.{min(digits, 15)}g} +- {error:.2g}"
+    return f"{round(float(value), 1 - math.floor(math.log10(error))) + 0.0:.15g}"
 
 
 class Texts:
-    """The causes of one finding are of one group."""
+    """The causes of one finding are of one kind."""
 
     def __init__(self, assumed: Assumptions, pulls: dict[Assumption, float]) -> None:
         """`pulls` has the worst first."""
@@ -49,21 +61,33 @@ class Texts:
 
     def report(self, causes: list[Cause]) -> None:
         named = [*(cause.which for cause in causes), *(rival for cause in causes for rival in cause.rivals)]
-        self._warn([f"Tension: {self._each(causes)}", self._remedy(named, REMEDIES)], named)
+        if len(causes) > 1 and shared_label(causes):
+            self.report_many(causes)
+        else:
+            self._warn([f"Tension: {self._each(causes)}", self._remedy(named, REMEDIES)], named)
 
     def report_many(self, causes: list[Cause]) -> None:
         named = [which for which in self.pulls if any(cause.which == which for cause in causes)]
-        gain = rough(max(sum(cause.pull**2 for cause in causes), self.pulls[named[0]] ** 2))
-        head = f"Tension: many {self._members(group_of(named[0]))} disagree with the rest, by over {gain} in chi2."
-        self._warn([head, self._worst(named), self._remedy(named, COMMON_CAUSES)], named)
+        gain = rough(max(sum(cause.sigmas**2 for cause in causes), self.pulls[named[0]] ** 2))
+        kind, files, remedy = named[0].kind, {which.row for which in named}, self._remedy(named, COMMON_CAUSES)
+        if kind != "file" or len(files) == 1:
+            what = f"many {self._members((kind, named[0].row))} disagree with the rest"
+        else:
+            what, remedy = (
+                f"label {self._label(named[0])} differs" if shared_label(causes) else "many labels differ",
+                DRIFT,
+            )
+            what += " between the files"
+        self._warn([f"Tension: {what}, by over {gain} in chi2.", self._worst(named), remedy], named)
 
     def report_whole(self, group: Group, ratio: float, causes: list[Cause]) -> None:
-        worst = [which for which in self.pulls if group_of(which) == group][:SHOWN]
+        kind, file = group
+        worst = [which for which in self.pulls if which.kind == kind and (kind != "file" or which.row == file)][:SHOWN]
         head = (
             f"Tension: the {self._members(group)} disagree with the rest as a whole. Their pulls are at least "
             f"{math.sqrt(ratio):.1f} times as wide as chance explains."
         )
-        parts = [head, self._each(causes) if causes else self._worst(worst), COMMON_CAUSES[group[0]]]
+        parts = [head, self._each(causes) if causes else self._worst(worst), COMMON_CAUSES[kind]]
         self._warn(parts, [*(cause.which for cause in causes), *worst])
 
     def _warn(self, parts: list[str], named: list[Assumption]) -> None:
@@ -82,17 +106,16 @@ class Texts:
     def _each(self, causes: list[Cause]) -> str:
         sentences = []
         for cause in causes:
-            name, size = self._name(cause.which), abs(self.pulls[cause.which] if len(causes) == 1 else cause.pull)
-            sentences.append(f"{name[0].upper()}{name[1:]} is off by {size:.1f} sigma: {self._asked(cause)}.")
+            name = self._name(cause.which)
+            sentences.append(f"{name[0].upper()}{name[1:]} is off by {cause.sigmas:.1f} sigma: {self._asked(cause)}.")
             if cause.rivals:
                 rivals = first_few(map(self._name, cause.rivals), len(cause.rivals), SHOWN)
                 sentences.append(f"The fault may as well lie in {rivals}: the data cannot tell.")
         return " ".join(sentences)
 
     def _remedy(self, named: list[Assumption], remedies: dict[str, str]) -> str:
-        is_cut = any(which.kind == "fixed" and self.parameters.status[which.place] in CUT for which in named)
-        parts = [remedies[kind] for kind in dict.fromkeys(which.kind for which in named)]
-        return " ".join(parts + ["What the entries cut holds is freed by more data, or by lower `entries`."] * is_cut)
+        held = (HOLDERS.get(self.parameters.status[which.place]) if which.kind == "fixed" else None for which in named)
+        return " ".join(dict.fromkeys(own or remedies[which.kind] for own, which in zip(held, named, strict=True)))
 
     def _name(self, which: Assumption) -> str:
         label, place = self._label(which), self.settings.place_of(which.kind, self.assumed.index_of(which))
@@ -103,14 +126,15 @@ class Texts:
         return f"the {NOUNS[which.kind]} of label {label} ({self._origin(which)})"
 
     def _asked(self, cause: Cause) -> str:
-        which, assumed = cause.which, self.assumed
+        which, error, assumed = cause.which, cause.error, self.assumed
         if which.kind == "file":
-            return f"its tracks ask for {with_error(cause.amount, cause.error)} more than the other files"
+            return f"its tracks ask for {rounded(cause.amount, error)} +- {error:.2g} more than the rest"
         if which.kind == "constraint":
             value = self.settings.constraints.values[assumed.numbers[which.row]]
         else:
             value = self.parameters.values[which.row] if which.kind == "fixed" else assumed.targets[which.row]
-        return f"the tracks and all else ask for {with_error(value + cause.amount, cause.error)}, not {value:.7g}"
+        asked = f"{rounded(value + cause.amount, error)} +- {error:.2g}"
+        return f"the tracks and all else ask for {asked}, not {rounded(value, error / 100)}"
 
     def _origin(self, which: Assumption) -> str:
         """What fixes the label, or gives its presigma."""
@@ -118,7 +142,7 @@ class Texts:
         lines, wanted = settings.parameters, np.array([label], np.int32)
         line = np.flatnonzero(lines.labels == label)[:1]
         presigma = lines.presigmas[line].sum()
-        if status in CUT:
+        if status in (Status.ENTRIES, Status.ITERATED_ENTRIES):
             return f"held by the entries cut, with {counted(self.parameters.entries[which.place], 'hit')}"
         if status == Status.REDUNDANT:
             return "`resolveredundancycons`"

@@ -140,9 +140,16 @@ typedef void Sweep(const Target *, const Visit *, int64_t count, double *t);
 
 enum { MOST_BLOCKS = 3 }; /* of SIDES directions in a trial */
 
+/* Some of a record's global derivatives, side by side */
+typedef struct {
+    int32_t *ends; /* by equation */
+    int32_t *rows;
+    double *derivatives;
+} Entries;
+
 /* The arrays of one thread in a trial; see pede/store/trialloop.pyx. Each row has `blocks` times SIDES numbers. */
 typedef struct {
-    const int32_t *rows; /* by id */
+    Entries moved, wanted; /* those with a direction, and those whose images count */
     const double *directions;
     double *images, *moments;
     double *y, *q; /* scratch, by equation and by local parameter */
@@ -152,8 +159,8 @@ typedef struct {
 typedef struct {
     /* images += the record's C times the directions, and its moments */
     void (*multiply)(const Fitted *, const Tried *);
-    /* images += its g and samples of the noise of that, and their squares */
-    void (*survey)(const Fitted *, const Tried *, uint64_t seed);
+    /* Its g and samples of the noise of that go through the images, which stay zero, to `count` rows of the sums */
+    void (*survey)(const Fitted *, const Tried *, uint64_t seed, const int32_t *rows, int count, double *sums);
 } TrialKernels;
 
 typedef struct {

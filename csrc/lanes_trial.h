@@ -6,18 +6,15 @@ enum { PER_BLOCK = SIDES / VW, ROW_VECTORS = MOST_BLOCKS * PER_BLOCK };
 #define ROW(table, row) ((vec *)(table) + (size_t)(row) * vectors)
 
 /* y = G d / sigma */
-INLINE void shift_measurements(const Fitted *record, const Tried *tried, const int vectors, const int real_size)
+INLINE void shift_measurements(const Fitted *record, const Tried *tried, const int vectors)
 {
-    const Pack *pack = record->pack;
-    const int64_t lanes = pack->lanes;
-    const int32_t *rows = tried->rows;
+    const Entries moved = tried->moved;
     const double *directions = tried->directions;
-    for (int64_t e = 0, j = 0, at = record->first + record->lane; e < pack->equations; e++) {
+    for (int64_t e = 0, j = 0; e < record->pack->equations; e++) {
         vec sum[ROW_VECTORS];
         COLUMNS sum[v] = splat(0.0);
-        for (const int end = pack->global_ends[e]; j < end; j++, at += lanes) {
-            const vec g = splat(real_at(pack->global_derivatives, at, real_size));
-            const vec *d = ROW(directions, rows[pack->ids[at]]);
+        for (const int end = moved.ends[e]; j < end; j++) {
+            const vec g = splat(moved.derivatives[j]), *d = ROW(directions, moved.rows[j]);
             COLUMNS sum[v] += g * d[v];
         }
         COLUMNS ROW(tried->y, e)[v] = sum[v] * record->work->inverse_sigma[e * record->width + record->lane];
@@ -88,23 +85,19 @@ INLINE void fit_again(const Fitted *record, const Tried *tried, const int vector
     }
 }
 
-/* images += u G' W y. A row of the images has `stride` vectors. */
-INLINE void add_images(const Fitted *record, const Tried *tried, const int vectors, const int stride,
-                       const int real_size)
+/* images += u G' W y */
+INLINE void add_images(const Fitted *record, const Tried *tried, const int vectors)
 {
-    const Pack *pack = record->pack;
-    const int64_t lanes = pack->lanes;
-    const int32_t *rows = tried->rows, *global_ends = pack->global_ends;
-    const uint16_t *ids = pack->ids;
-    const char *derivatives = pack->global_derivatives;
-    vec *images = (vec *)tried->images, weighted[ROW_VECTORS];
-    for (int64_t e = 0, j = 0, at = record->first + record->lane, equations = pack->equations; e < equations; e++) {
+    const Entries wanted = tried->wanted;
+    double *images = tried->images;
+    vec weighted[ROW_VECTORS];
+    for (int64_t e = 0, j = 0, equations = record->pack->equations; e < equations; e++) {
         const int64_t own = e * record->width + record->lane;
         const double weight = record->weight * record->work->omega[own] * record->work->inverse_sigma[own];
         COLUMNS weighted[v] = ROW(tried->y, e)[v] * weight;
-        for (const int end = global_ends[e]; j < end; j++, at += lanes) {
-            const vec g = splat(real_at(derivatives, at, real_size));
-            vec *image = images + (size_t)rows[ids[at]] * stride;
+        for (const int end = wanted.ends[e]; j < end; j++) {
+            const vec g = splat(wanted.derivatives[j]);
+            vec *image = ROW(images, wanted.rows[j]);
             COLUMNS image[v] += g * weighted[v];
         }
     }
@@ -135,10 +128,9 @@ INLINE void add_moments(const Fitted *record, const Tried *tried, const int vect
 
 INLINE void multiply_as(const Fitted *record, const Tried *tried, const int vectors)
 {
-    const int is_single = record->pack->real_size == 4;
-    is_single ? shift_measurements(record, tried, vectors, 4) : shift_measurements(record, tried, vectors, 8);
+    shift_measurements(record, tried, vectors);
     fit_again(record, tried, vectors);
-    is_single ? add_images(record, tried, vectors, vectors, 4) : add_images(record, tried, vectors, vectors, 8);
+    add_images(record, tried, vectors);
     add_moments(record, tried, vectors);
 }
 
@@ -150,23 +142,19 @@ static void multiply(const Fitted *record, const Tried *tried)
 #undef BLOCKS
 }
 
-/* A row of the images has three blocks: the record's own, which is zero between records, the sum, and the squares */
-static void survey(const Fitted *record, const Tried *tried, uint64_t seed)
+/* A row of the sums has two blocks, the second for the squares */
+static void survey(const Fitted *record, const Tried *tried, uint64_t seed, const int32_t *rows, int count,
+                   double *sums)
 {
-    const Pack *pack = record->pack;
     const int vectors = PER_BLOCK;
-    const int32_t *rows = tried->rows;
-    const uint16_t *ids = pack->ids + record->first + record->lane;
-    vec *images = (vec *)tried->images;
     draw_noise(record, tried, seed);
     fit_again(record, tried, vectors);
-    pack->real_size == 4 ? add_images(record, tried, vectors, 3 * vectors, 4)
-                         : add_images(record, tried, vectors, 3 * vectors, 8);
-    for (int64_t j = 0, globals = pack->globals, lanes = pack->lanes; j < globals; j++) {
-        vec *image = images + (size_t)rows[ids[j * lanes]] * 3 * vectors;
+    add_images(record, tried, vectors);
+    for (int label = 0; label < count; label++) {
+        vec *image = ROW(tried->images, label), *sum = ROW(sums, 2 * (size_t)rows[label]);
         COLUMNS {
             const vec own = image[v];
-            image[v] = splat(0.0), image[vectors + v] += own, image[2 * vectors + v] += own * own;
+            image[v] = splat(0.0), sum[v] += own, sum[vectors + v] += own * own;
         }
     }
 }

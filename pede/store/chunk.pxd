@@ -134,8 +134,13 @@ cdef extern from "lanes.h" nogil:
 
     ctypedef void Sweep(const Target*, const Visit*, int64_t, double*) noexcept nogil
 
+    ctypedef struct Entries:
+        int32_t* ends
+        int32_t* rows
+        double* derivatives
+
     ctypedef struct Tried:
-        const int32_t* rows
+        Entries moved, wanted
         const double* directions
         double* images
         double* moments
@@ -145,7 +150,7 @@ cdef extern from "lanes.h" nogil:
 
     ctypedef struct TrialKernels:
         void (*multiply)(const Fitted*, const Tried*) noexcept nogil
-        void (*survey)(const Fitted*, const Tried*, uint64_t) noexcept nogil
+        void (*survey)(const Fitted*, const Tried*, uint64_t, const int32_t*, int, double*) noexcept nogil
 
     ctypedef struct InstructionSet:
         const char* name

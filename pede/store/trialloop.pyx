@@ -13,11 +13,11 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t, uintptr_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from ..algebra.products cimport SIDES
 from ..mpdef cimport mix_bits
-from .chunk cimport MOST_BLOCKS, ChunkHead, Fitted, InstructionSet, Lanes, Pack, Tried, open_pack
+from .chunk cimport MOST_BLOCKS, ChunkHead, Entries, Fitted, InstructionSet, Lanes, Pack, Tried, open_pack, real_at
 from .cuts cimport Fate, Limits, judge
 from .lanes cimport Fits, LaneArrays, lane_kernels, next_lanes, record_of, weights_of
 from .layout cimport Layout
@@ -38,6 +38,7 @@ cdef enum:  # the columns of a file's survey, after its SIDES scores
 
 cdef struct Counted:  # of an id
     int32_t latest  # record, from 1
+    int32_t place  # among the labels of that
     int32_t records[2]  # accepted, lost
 
 
@@ -49,8 +50,11 @@ cdef struct Slot:  # a thread, with its latest chunk
     int32_t* rows  # by id
     double* values
     uint8_t* moving
+    uint8_t* wanted
     Counted* counted
+    int32_t* labels  # the rows of the latest record
     int64_t* counts  # by row, as in a file's survey
+    double* sums
     Tried tried
 
 
@@ -66,15 +70,57 @@ cdef inline unsigned moving_lanes(const Fits* fits, const uint8_t* moving) noexc
     return found
 
 
-cdef inline void count_record(const Fitted* record, bint is_lost, Counted* counted) noexcept nogil:
-    cdef const Pack* pack = record.pack
-    cdef int64_t lane = record.first + record.lane, j
-    cdef int32_t number = pack.records[lane] + 1
+cdef inline void list_entries(const Fitted* record, const Slot* slot, const uint8_t* chosen,
+                              Entries listed) noexcept nogil:
+    """Those with a `chosen` id. Where most labels are fixed, they are few."""
+    cdef Pack pack = record.pack[0]
+    cdef int64_t at = record.first + record.lane, count = 0, e, id
+    cdef const int32_t* rows = slot.rows
+    for e in range(pack.equations):
+        while at < pack.global_ends[e] * <int64_t>pack.lanes:
+            id = pack.ids[at]
+            listed.rows[count] = rows[id]
+            listed.derivatives[count] = real_at(pack.global_derivatives, at, pack.real_size)
+            count += chosen[id]
+            at += pack.lanes
+        listed.ends[e] = count
+
+
+cdef inline int list_labels(const Fitted* record, const Slot* slot, bint is_lost) noexcept nogil:
+    """Count the record for each of its labels, and return their number. Its entries get their places as rows."""
+    cdef Pack pack = record.pack[0]
+    cdef int64_t lane = record.first + record.lane, j, id
+    cdef int32_t number = pack.records[lane] + 1, count = 0
+    cdef Entries listed = slot.tried.wanted
     cdef Counted* label
     for j in range(pack.globals):
-        label = counted + pack.ids[j * pack.lanes + lane]
-        label.records[is_lost] += label.latest != number
-        label.latest = number
+        id = pack.ids[j * pack.lanes + lane]
+        label = slot.counted + id
+        if label.latest != number:
+            label.latest, label.place, slot.labels[count] = number, count, slot.rows[id]
+            label.records[is_lost] += 1
+            count += 1
+        listed.rows[j] = label.place
+        listed.derivatives[j] = real_at(pack.global_derivatives, j * pack.lanes + lane, pack.real_size)
+    memcpy(listed.ends, pack.global_ends, 4 * pack.equations)
+    return count
+
+
+cdef int64_t most_entries(const ChunkHead* chunk) noexcept:
+    cdef Pack pack
+    cdef int64_t most = 0, index
+    for index in range(chunk.packs):
+        open_pack(chunk, index, &pack)
+        most = max(most, pack.globals)
+    return most
+
+
+cdef Entries room_for_entries(WorkArrays arrays, str name, const ChunkHead* chunk) except *:
+    cdef int64_t most = most_entries(chunk)
+    return Entries(
+        <int32_t*>arrays.array(f"{name} ends", 4 * chunk.max_equations),
+        <int32_t*>arrays.array(f"{name} rows", 4 * most), <double*>arrays.array(f"{name} derivatives", 8 * most),
+    )
 
 
 cdef class TrialLoop(WorkArrays):
@@ -87,11 +133,11 @@ cdef class TrialLoop(WorkArrays):
     cdef InstructionSet kernels
     cdef Limits limits
     cdef int threads, iterations
-    cdef bint is_survey
+    cdef bint is_survey, wants_more  # than the directions move
     cdef uint64_t seed
     cdef double scales[2]
     cdef const double[::1] values
-    cdef const uint8_t[::1] moving
+    cdef const uint8_t[::1] moving, wanted
     cdef const int64_t[:, ::1] splits
     cdef double[:, ::1] directions, of_file
     cdef double[:, :, ::1] images, moments  # by thread
@@ -102,7 +148,7 @@ cdef class TrialLoop(WorkArrays):
 
     def __init__(self, Layout layout, trial, int threads):
         cuts, self.found, self.is_survey = trial.cuts, TrialSums.zeros(trial), trial.directions is None
-        rows, width = len(trial.values) + 1, 3 * SIDES if self.is_survey else trial.directions.shape[1]
+        rows, width = len(trial.values) + 1, 2 * SIDES if self.is_survey else trial.directions.shape[1]
         if width % SIDES or not 0 < width <= WIDEST:
             raise ValueError(f"a trial cannot take {width} directions")
         self.layout, self.trial, self.kernels = layout, trial, lane_kernels()
@@ -115,10 +161,14 @@ cdef class TrialLoop(WorkArrays):
         self.moments = np.zeros((threads, len(Moment) + 1, width))  # the spare row keeps threads off one cache line
         self.counts = np.zeros((threads, rows if self.is_survey else 1, 2), np.int64)
         if self.is_survey:
-            self.of_file, self.moving = np.zeros((layout.ntgb, COUNTED + 2)), np.ones(rows, np.uint8)
+            self.of_file = np.zeros((layout.ntgb, COUNTED + 2))
+            self.moving = self.wanted = np.ones(rows, np.uint8)
         else:
             self.directions = self.by_row(trial.directions, aligned_zeros(rows * width).reshape(rows, width))
             self.moving = np.any(self.directions, axis=1).view(np.uint8)
+            wanted = np.ones(rows - 1, bool) if trial.wanted is None else trial.wanted
+            self.wanted = self.by_row(wanted, np.zeros(rows, bool)).view(np.uint8)
+            self.wants_more = not np.array_equal(self.moving, self.wanted)
         self.slots = <Slot*>self.array("slots", threads * sizeof(Slot))
         self.lane_arrays = [LaneArrays() for _ in range(threads)]
 
@@ -154,23 +204,30 @@ cdef class TrialLoop(WorkArrays):
         cdef const ChunkHead* chunk = <const ChunkHead*><uintptr_t>data.ctypes.data
         cdef LaneArrays arrays = self.lane_arrays[slot]
         cdef int width = self.images.shape[2]
-        cdef int32_t* rows = <int32_t*>arrays.array("rows", 4 * chunk.ids)
-        cdef const double* directions = NULL
-        if not self.is_survey:
-            directions = &self.directions[0, 0]
+        cdef Entries moved = room_for_entries(arrays, "moved", chunk)
+        cdef Tried tried = Tried(
+            moved, moved, NULL, &self.images[slot, 0, 0], &self.moments[slot, 0, 0],
+            <double*>arrays.array("changes", 8 * width * chunk.max_equations),
+            <double*>arrays.array("local changes", 8 * width * chunk.max_locals), width // SIDES,
+            weights_of(self.iterations),
+        )
+        if self.is_survey:
+            tried.images = <double*>arrays.array("images", 8 * SIDES * chunk.ids)
+        else:
+            tried.directions = &self.directions[0, 0]
+        if self.wants_more:
+            tried.wanted = room_for_entries(arrays, "wanted", chunk)
         arrays.make_room(chunk)
         self.slots[slot] = Slot(
-            chunk, file, self.trial.first_records[file] + first, self.trial.weights[file], &arrays.lanes, rows,
-            <double*>arrays.array("values", 8 * chunk.ids), <uint8_t*>arrays.array("moving", chunk.ids),
-            <Counted*>arrays.array("counted", sizeof(Counted) * chunk.ids), &self.counts[slot, 0, 0],
-            Tried(rows, directions, &self.images[slot, 0, 0],
-                  &self.moments[slot, 0, 0], <double*>arrays.array("changes", 8 * width * chunk.max_equations),
-                  <double*>arrays.array("local changes", 8 * width * chunk.max_locals), width // SIDES,
-                  weights_of(self.iterations)),
+            chunk, file, self.trial.first_records[file] + first, self.trial.weights[file], &arrays.lanes,
+            <int32_t*>arrays.array("rows", 4 * chunk.ids), <double*>arrays.array("values", 8 * chunk.ids),
+            <uint8_t*>arrays.array("moving", chunk.ids), <uint8_t*>arrays.array("wanted", chunk.ids),
+            <Counted*>arrays.array("counted", sizeof(Counted) * chunk.ids),
+            <int32_t*>arrays.array("labels", 4 * chunk.ids), &self.counts[slot, 0, 0], &self.images[slot, 0, 0], tried,
         )
 
     cdef void open_chunk(self, const Slot* slot) noexcept nogil:
-        cdef int64_t id, split
+        cdef int64_t id, split, row
         self.layout.look_up(slot.chunk, slot.rows)
         slot.rows[0] = self.values.shape[0] - 1
         for split in range(self.splits.shape[0]):
@@ -178,7 +235,8 @@ cdef class TrialLoop(WorkArrays):
                 if slot.rows[id] == self.splits[split, 1]:
                     slot.rows[id] = self.layout.ntgb + split
         for id in range(slot.chunk.ids):
-            slot.values[id], slot.moving[id] = self.values[slot.rows[id]], self.moving[slot.rows[id]]
+            row = slot.rows[id]
+            slot.values[id], slot.moving[id], slot.wanted[id] = self.values[row], self.moving[row], self.wanted[row]
 
     cdef void try_chunk(self, const Slot* slot) noexcept nogil:
         cdef Pack pack
@@ -198,7 +256,8 @@ cdef class TrialLoop(WorkArrays):
     cdef void try_lanes(self, const Slot* slot, const Fits* fits, unsigned lanes) noexcept nogil:
         cdef Fitted record
         cdef Fate fate
-        cdef int iteration, lane
+        cdef int iteration, lane, count
+        cdef uint64_t seed
         if not lanes:
             return
         fits.kernels.load(fits.pack, fits.first, slot.values, self.scales, fits.work)
@@ -209,12 +268,14 @@ cdef class TrialLoop(WorkArrays):
             fate = judge(fits, lane, &self.limits).fate
             record = Fitted(fits.pack, fits.work, fits.kernels.width, fits.first, lane, NULL, slot.weight)
             if self.is_survey and fate in (Fate.ACCEPTED, Fate.HUGE, Fate.LARGE):
-                count_record(&record, fate != Fate.ACCEPTED, slot.counted)
-            if fate != Fate.ACCEPTED or not lanes >> lane & 1:
-                continue
-            if self.is_survey:
-                self.kernels.trial.survey(&record, &slot.tried, mix_bits((self.seed << 48) + record_of(fits, lane) + 1))
-            else:
+                count = list_labels(&record, slot, fate != Fate.ACCEPTED)
+                if fate == Fate.ACCEPTED:
+                    seed = mix_bits((self.seed << 48) + record_of(fits, lane) + 1)
+                    self.kernels.trial.survey(&record, &slot.tried, seed, slot.labels, count, slot.sums)
+            elif fate == Fate.ACCEPTED and lanes >> lane & 1:
+                list_entries(&record, slot, slot.moving, slot.tried.moved)
+                if self.wants_more:
+                    list_entries(&record, slot, slot.wanted, slot.tried.wanted)
                 self.kernels.trial.multiply(&record, &slot.tried)
 
     cdef collect_surveys(self):
@@ -234,11 +295,11 @@ cdef class TrialLoop(WorkArrays):
         cdef double* target
         cdef double stated
         for row in range(ntgb + self.splits.shape[0]):
-            sums, stated = &self.images[slot, row, SIDES], 0
-            for a in range(1, SIDES):
-                stated += sums[SIDES + a] / (SIDES - 1)
             if not (self.counts[slot, row, 0] or self.counts[slot, row, 1]):
                 continue
+            sums, stated = &self.images[slot, row, 0], 0
+            for a in range(1, SIDES):
+                stated += sums[SIDES + a] / (SIDES - 1)
             target = &self.of_file[row if row < ntgb else self.splits[row - ntgb, 1], 0]
             for a in range(SIDES):
                 target[a] += sums[a]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra.sizes import SIDES
-from ..mpdef import Counts, Floats
+from ..mpdef import Counts, Flags, Floats
 from .loopsums import Cuts
 
 
@@ -30,6 +30,7 @@ class Trial:
     seed: int = 0  # of a survey's noise
     kept: int = 0  # of the worst labels of each file, in a survey
     least_scatter: float = 1.0  # see `scatter_of`
+    wanted: Flags | None = None  # the rows in which the products must be right, if not all
 
 
 class Moment(IntEnum):

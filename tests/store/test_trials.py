@@ -68,6 +68,15 @@ def test_records_that_no_direction_moves_are_skipped_without_loss(monkeypatch):
     np.testing.assert_allclose(found.images, matrix @ directions, atol=1e-9 * matrix.max())
 
 
+@pytest.mark.parametrize("more", [[], [0, 5]])
+def test_the_wanted_rows_are_right_when_others_are_left_out(more):
+    directions = np.eye(len(VALUES))[:, [PLACE, *[-1] * 7]].copy()
+    wanted = directions.any(axis=1) | np.isin(np.arange(len(VALUES)), more)
+    found, matrix = tried(Cuts(), 2, directions=directions, wanted=wanted), WIDE.equations(VALUES)[0]
+    np.testing.assert_allclose(found.images[wanted], (matrix @ directions)[wanted], atol=1e-9 * matrix.max())
+    assert not found.images[PLACE + 1].any()
+
+
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_survey_has_the_gradient_and_the_worst_of_each_file(instruction_set, threads):
     found, size = tried(Cuts(4), threads, kept=3), len(TOY.labels)

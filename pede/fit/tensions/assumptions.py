@@ -17,7 +17,7 @@ import numpy as np
 from ...algebra.blas import pieces
 from ...algebra.sizes import SIDES
 from ...algebra.sparserows import Rows
-from ...mpdef import Counts, Floats
+from ...mpdef import Counts, Flags, Floats
 from ...solvers.protocol import WholeSolver
 from ...store.loopsums import Cuts
 from ...store.trialloop import WIDEST
@@ -150,15 +150,19 @@ class Assumptions:
         return forces, energies
 
     def products(self, point: Point, moves: Floats, chosen: list[Assumption]) -> Products:
-        """Each column of `moves` has one of the `chosen`, if any are. They include what `point` has dropped."""
+        """Each column of `moves` has one of the `chosen`, if any are. They include what `point` has dropped.
+
+        With them, the forces on fixed labels that do not move are left out.
+        """
         splits = [column for column, which in enumerate(chosen) if which.kind == "file"]
         directions = np.vstack([moves, np.eye(moves.shape[1])[splits]])
         images, moments = np.zeros(directions.shape), np.zeros((len(Moment), moves.shape[1]))
         moving = np.flatnonzero(directions.any(axis=0))
+        wanted = directions.any(axis=1) | np.pad(self.variable, (0, len(splits))) if chosen else None
         for part in pieces(len(moving), WIDEST):
             columns = moving[part]
             padded = np.pad(directions.take(columns, axis=1), [(0, 0), (0, -len(columns) % SIDES)])
-            found = self._try(point, chosen, directions=padded)
+            found = self._try(point, chosen, directions=padded, wanted=wanted)
             images[:, columns], moments[:, columns] = found.images[:, : len(columns)], found.moments[:, : len(columns)]
         changes = self.soft.times(moves)
         for column, which in enumerate(chosen):
@@ -173,12 +177,13 @@ class Assumptions:
 
     def _try(
         self, point: Point, chosen: list[Assumption], directions: Floats | None = None, seed: int = 0, kept: int = 0,
-        least_scatter: float = 1.0,
+        least_scatter: float = 1.0, wanted: Flags | None = None,
     ) -> TrialSums:  # fmt: skip
         loops, split = self.loops, [which for which in chosen if which.kind == "file"]
         splits: Counts = np.array([which[1:] for which in split], np.int64).reshape(-1, 2)
         values = np.append(point.values, [point.dropped.get(which, 0.0) for which in split])
         trial = Trial(
-            values, point.cuts, loops.weights, loops.first_records, splits, directions, seed, kept, least_scatter
-        )
+            values, point.cuts, loops.weights, loops.first_records, splits, directions, seed, kept, least_scatter,
+            wanted,
+        )  # fmt: skip
         return loops.store.trial(loops.layout, trial, partial(loops.report.progress, "tensions"))

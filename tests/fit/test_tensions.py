@@ -260,3 +260,11 @@ def test_single_outliers_and_small_files_with_wrong_sigmas_draw_none():
         assert not found(in_files(toy.with_outliers(0.02, 10, seed), 30).solve("auto"))
         wide = toy.but(y=toy.y * np.where(np.arange(300) < 8, 3, 1)[:, None])
         assert not found(wide.but(files=[(slice(8), 1.0), (slice(8, None), 1.0)]).solve("auto"))
+
+
+def test_a_fixed_value_that_is_wrong_in_all_files_is_named_beside_the_file_that_has_most_of_its_tracks():
+    for seed in range(30):
+        toy = telescope(seed, 7, 2050).but(files=[(slice(2000), 1.0), (slice(2000, None), 1.0)])
+        fixed = {label: toy.truth[label] for label in (1, 2, 3, 5, 7)} | {4: toy.truth[4] + 0.5 * SIGMA}
+        (finding,) = found(toy.but(fixed=fixed).solve("auto"))
+        assert "fixed value of label 4" in finding.text

@@ -20,7 +20,7 @@ from .screen import Group, Screening
 CHANCE = 2e-4  # of a finding in a sound job, for each kind; and again for its members together
 MOST_CAUSES = 8  # more are taken for one cause that they have in common
 TOLERATED = 1.25  # in the sum of many squared pulls. Sigmas and weights are not known better.
-ALIKE = 4.0  # in chi2: two causes that the data cannot tell apart.
+ALIKE = 9.0  # in chi2: two causes that the data cannot tell apart, so that the true one is seldom left out
 PRICE = 8.0  # in chi2, of a factor e in the squared violation
 INDEPENDENT = 1e-6  # share of an energy that must be left beside the other causes
 

@@ -251,6 +251,7 @@ def explain(settings: Settings, memory: LoopMemory, by_file: list[Losses], repor
     if not (state.subito or state.misread):
         suspects = rejects.find_suspects(settings, state, memory, least_share) or rejects.find_in_files(by_file, state)
     if suspects:
+        suspects = rejects.with_files(suspects, by_file, memory)
         text = f"{describe_rejects(settings, state, last)} {rejects.describe(suspects, settings, state)}"
         report.warn("rejects", text, suspects.labels)
     explain_ratio(settings, report)

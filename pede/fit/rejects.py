@@ -81,6 +81,8 @@ class Suspects:
     indices: Counts  # total ones, the best first
     labels: Indices
     tally: Tally  # that shows the first
+    files: tuple[int, ...] = ()  # if it loses its records in these, and keeps them in others
+    share_elsewhere: float = 0.0
 
     @property
     def others_share(self) -> float:
@@ -88,7 +90,7 @@ class Suspects:
         return float(lost[self.indices[0]] / others[self.indices[0]])
 
 
-def divergence(share: Floats, expected: Floats | float) -> Floats:
+def divergence(share: Floats | float, expected: Floats | float) -> Floats:
     """The log of the binomial likelihood ratio, for each record."""
     p, q = (np.clip(each, 1e-12, 1 - 1e-12) for each in (share, expected))
     return np.asarray(p * np.log(p / q) + (1 - p) * np.log((1 - p) / (1 - q)))
@@ -132,6 +134,24 @@ def find_in_files(by_file: list[Losses], state: State) -> Suspects | None:
         if found := best_of([tally], state, 1 / MOST_REJECTS):
             return found
     return None
+
+
+def with_files(found: Suspects, by_file: list[Losses], memory: LoopMemory) -> Suspects:
+    """If some files agree with its value, no other value would cure it."""
+    first = found.indices[0]
+    losing = {
+        each.file: (each.records[k], each.lost[k])
+        for each in by_file
+        for k in np.flatnonzero((each.places == first) & (MOST_REJECTS * each.lost >= each.records))
+    }
+    if not losing or memory.label_records is None or memory.label_losses is None:
+        return found
+    records, lost = np.sum(list(losing.values()), axis=0)
+    rest = memory.label_records[first] - records
+    share = max(memory.label_losses[first] - lost, 0) / max(rest, 1)
+    if LONGER * share < lost / records and rest * divergence(share, lost / records) > -math.log(CHANCE):
+        return replace(found, files=tuple(sorted(losing)), share_elsewhere=share)
+    return found
 
 
 def find_cause_of_abort(settings: Settings, state: State, memory: LoopMemory) -> Suspects | None:
@@ -196,18 +216,30 @@ def sampled(settings: Settings, state: State, values: Floats, wanted: Flags) -> 
 
 def describe(found: Suspects, settings: Settings, state: State) -> str:
     """What they lose, and what to try."""
-    tally, first, parameters = found.tally, found.indices[0], state.parameters
+    tally, first = found.tally, found.indices[0]
     where = " at the start values" * tally.at_start + f" in a sample of {tally.all_records}" * tally.is_sample
     where += "" if tally.file is None else f" in {settings.files[tally.file].name}"
     parts = [
         f"The cuts take {tally.shares[first]:.1%} of the {tally.records[first]:.0f} records with label "
         f"{found.labels[0]}{where}, and {found.others_share:.1%} of the others."
     ]
+    if found.files:
+        names = first_few((settings.files[k].name for k in found.files), len(found.files), 5)
+        parts.append(f"It loses them in {names}, but only {found.share_elsewhere:.1%} in the other files.")
+    if any(each.kind == "tension" and found.labels[0] in each.labels for each in state.findings):
+        parts.append("Mend its tension first, which may be the cause.")
+    elif found.files:
+        parts.append("If it has moved there, give it a label of its own in each such file, or leave those out.")
+    else:
+        parts += remedies(found, settings, state)
+    return " ".join([*parts, *[advice.SAVED_REJECTS] * has_saved_rejects(settings, state)])
+
+
+def remedies(found: Suspects, settings: Settings, state: State) -> list[str]:
+    first, parameters, parts = found.indices[0], state.parameters, []
     status, value = parameters.status[first], f"{parameters.values[first]:.6g}"
     opened = "" if settings.true_minimum else " with `method auto`, which opens the cuts"
-    if tally.file is not None:
-        parts.append("If it has moved there, give that file a label of its own for it, or leave the file out.")
-    elif status == Status.VARIABLE:
+    if status == Status.VARIABLE:
         check = f"If that is far off, fit it{opened}. Else check" if opened else "Check"
         blocks = blocks_with(settings, found.labels[0])
         held = f"what holds it there ({first_few(blocks, shown=4)}), and " * bool(blocks)
@@ -224,7 +256,7 @@ def describe(found: Suspects, settings: Settings, state: State) -> str:
     if len(more := found.indices[1:]):
         listed = (f"{parameters.labels[k]}{' (fixed)' * int(parameters.status[k] != Status.VARIABLE)}" for k in more)
         parts.append(f"These labels fare as badly, and may need the same: {first_few(listed, len(more), 12)}.")
-    return " ".join([*parts, *[advice.SAVED_REJECTS] * has_saved_rejects(settings, state)])
+    return parts
 
 
 def blocks_with(settings: Settings, label: int) -> list[str]:

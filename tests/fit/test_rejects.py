@@ -220,3 +220,25 @@ def test_long_records_with_more_entries_make_no_suspect():
     """Their entries overstate what the label loses, which leaves too few rejects for the 200 other records."""
     tally = rejects.Tally(np.array([1200]), np.array([134.6]), 1400, 135)
     assert not tally.ranks().any()
+
+
+@pytest.mark.parametrize("moved", [[2], [1, 3]])
+def test_the_files_in_which_a_label_loses_its_tracks_are_named_though_it_stands_out_in_all(moved):
+    toy = telescope(6, 7, 5000).with_parameter(SPOT, np.outer(np.arange(5000) % 2 == 0, np.arange(7) == 3))
+    files, y, lab = [slice(1000 * k, 1000 * k + 1000) for k in range(5)], toy.y.copy(), toy.lab.copy()
+    for k in moved:
+        y[files[k], 3][::2] += 20 * SIGMA
+        lab[files[k], :, -1] = SPOT + 1
+    toy = toy.but(y=y, files=[(each, 1.0) for each in files])
+    (text,) = (each.text for each in toy.solve("auto", **CUT).findings if each.kind == "rejects")
+    where = text.partition("It loses them in")[2]
+    assert re.findall(r"<records (\d)>", where) == [str(k + 1) for k in moved] and "a label of its own" in where
+    assert toy.but(lab=lab).solve("auto", **CUT).verdict == "good"
+
+
+def test_rejects_that_come_with_a_tension_of_their_label_refer_to_it():
+    toy = with_spot(0, 0.05).but(fixed=telescope(5).fixed, measurements=[(0.04, 1e-4, {SPOT: 1.0})])
+    texts = {each.kind: each.text for each in toy.solve("auto", **CUT).findings}
+    assert str(SPOT) in texts["tension"] and texts["rejects"].endswith(
+        "Mend its tension first, which may be the cause."
+    )

@@ -16,6 +16,7 @@ FATAL_TAIL = 0.3  # and that risks an abort
 MEASURED = 3.0  # σ from the start values, beyond which a mode must not be held there
 TEST_FIRST = "First add `tensions`: a factor on the sigmas would hide a wrong constraint, measurement or fixed value."
 MEND_TENSION = "Mend the tension first: it may be the cause, and a factor on the sigmas would only hide it."
+ODD_FILE = "First check the sigmas of the file that stands out, or leave it out. What follows holds if they are right."
 SAVED_SIGMAS = (
     "The sigmas of saved equations cannot be scaled. Fit their records, and save them again with the factor that is "
     "advised there."

@@ -217,6 +217,9 @@ def explain_ratio(settings: Settings, report: Reporter) -> None:
         remedy = first_cause(settings, state) or advice.on_ratio(
             ratio, final_typical(state), settings.dscerr, is_robust(settings), last.tail, not settings.tensions
         )
+        stands_out = any(each.kind == "file_quality" and each.severity != NOTE for each in state.findings)
+        if stands_out and ratio > 1 and not first_cause(settings, state):
+            remedy = f"{advice.ODD_FILE} {remedy}"
         report.warn("chi2", f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
 
 

@@ -189,9 +189,9 @@ def end(loops: DataLoops) -> None:
     settings, state = loops.settings, loops.state
     state.histograms += histograms.of_iteration(state)
     diagnoses.set_ratio(settings, state, loops.last)
-    diagnoses.explain(settings, loops.memory, loops.losses_by_file, loops.report)
-    state.solved, state.code = True, diagnoses.end_code(settings, state)
     for found in soundness.of_fit(loops) if settings.method.storage != "none" else ():
         loops.report.add(found)
+    diagnoses.explain(settings, loops.memory, loops.losses_by_file, loops.report)
+    state.solved, state.code = True, diagnoses.end_code(settings, state)
     for found in unexplained(state.code, state.findings):
         loops.report.add(found)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commandline import fit, make_job, run, tracks
-from toys import telescope
+from toys import SIGMA, telescope
 
 import pede
 from pede.findings import KINDS, Tension, finding
@@ -268,3 +268,15 @@ def test_outliers_in_all_files_alike_make_none_stand_out():
     toy = telescope(7, 7, 3000).with_outliers(0.02, 10)
     result = toy.but(files=[(slice(number, None, 30), 1.0) for number in range(30)]).solve()
     assert [each.kind for each in result.findings if each.severity != "note"] == ["chi2"]
+
+
+def test_wrong_sigmas_in_one_file_are_not_just_called_outliers():
+    toy = telescope(8, 7, 3000)
+    y = toy.y.copy()
+    y[:600] += np.random.default_rng(1).normal(0, 3**0.5 * SIGMA, (600, 7))
+    toy = toy.but(y=y)
+    files = [(slice(600 * k, 600 * k + 600), 1.0) for k in range(5)]
+    texts = {each.kind: each.text for each in toy.but(files=files).solve("auto").findings}
+    assert "First check the sigmas of the file that stands out" in texts["chi2"]
+    assert "<records 1>" in texts["file_quality"]
+    assert toy.but(files=files[1:]).solve("auto").verdict == "good"

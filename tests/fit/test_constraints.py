@@ -224,7 +224,8 @@ def test_exact_moments_of_few_digits_are_independent(method, z):
     toy = planes(54, z, 2000, shift=SIGMA)
     toy = toy.but(constraints=[with_digits(toy, z**power, ".6f") for power in range(3)])
     result = toy.solve(method)
-    assert toy.answer.distance(result.values) < 1e-3 and "constraint" not in said(result)
+    assert toy.answer.distance(result.values) < 1e-3
+    assert all(each.kind != "dependent_constraints" for each in result.findings)
 
 
 def test_a_long_chain_with_few_digits_loses_no_link():

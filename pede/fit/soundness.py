@@ -12,7 +12,7 @@ from ..mpdef import Counts, Flags, Floats, Indices
 from ..mpmod import LoopTotals, Settings, State
 from ..wording import counted, first_few, rough
 from .defects import NEARLY_FREE, dominant_labels, leading
-from .filequality import Quality
+from .filequality import Quality, typical
 from .loopn import DataLoops
 
 
@@ -40,7 +40,7 @@ def unusable(labels: Indices | Counts, values: Floats, errors: Floats | None) ->
     if errors is not None:
         usable = errors[(errors > 0) & np.isfinite(errors)]
         # A parameter that a constraint pins has a variance of 0, with rounding of either sign
-        negative = errors < -1e-4 * (np.median(usable) if len(usable) else 0.0)
+        negative = errors < -1e-4 * (typical(usable) if len(usable) else 0.0)
         yield from named("errors", labels, negative, "a negative variance", "The matrix is singular: add constraints.")
 
 

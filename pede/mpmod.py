@@ -282,6 +282,7 @@ class LoopTotals:
     rejects: Counts = empty(np.int64)  # columns: rank deficit/NaN, Ndf=0, huge, large
     accepted: Counts = empty(np.int64)  # records
     accepted_chi2: Floats = empty(np.float64)  # the sum of their chi2/ndf
+    accepted_squares: Floats = empty(np.float64)  # and of its square. Empty in checkpoints of earlier versions.
     accepted_ndf: Counts = empty(np.int64)
     typical_ratio: float | None = None  # chi2/ndf of the records that are no outliers
     tail: float = 0.0  # share of the records beyond three σ of that

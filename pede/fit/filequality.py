@@ -28,6 +28,7 @@ class Quality:
     chi2: Floats
     ndf: Floats
     usual_rejects: float = 0.01  # a share that is no fault in any file
+    variance: float | Floats = 0.0  # of chi2/ndf among the accepted records, where it is known
 
     @property
     def suspect(self) -> Flags:
@@ -64,10 +65,13 @@ class Quality:
             # The square root of a count has the standard deviation 1/2, also where counts are small
             effective = self.records * (1 - self.records / np.nansum(self.records))  # the others scatter too
             surplus = 2 * np.sqrt(effective) * (np.sqrt(self.rejected) - np.sqrt(rejected))
-            scatter = np.sqrt(2 / (self.ndf * effective * (1 - self.rejected)))
+            accepted = effective * (1 - self.rejected)
+            scatter = np.sqrt(2 / (self.ndf * accepted))
             if len(self.chi2) >= MANY_FILES:  # outliers widen that, and the median deviation shows by how much
                 width = typical(np.abs(self.chi2 / typical(self.chi2) - 1) / scatter) / 0.674
                 scatter *= max(1.0, width**2)  # squared, since they make a long tail too
+            # The few outliers that raise a file's mean by chance raise its own variance with it
+            scatter = np.fmax(scatter, np.sqrt(self.variance / accepted) / chi2)
         many_rejects = (surplus > SIGNIFICANT) & (self.rejected > np.maximum(2 * rejected, self.usual_rejects))
         return np.asarray(many_rejects | (self.chi2 > chi2 * (1 + np.maximum(SIGNIFICANT * scatter, 0.25))))
 

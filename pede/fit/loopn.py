@@ -249,6 +249,7 @@ class DataLoops:
             rejects=by_file["rejects"],
             accepted=by_file["accepted"],
             accepted_chi2=by_file["accepted_chi2"],
+            accepted_squares=by_file["accepted_squares"],
             accepted_ndf=by_file["accepted_ndf"],
             typical_ratio=typical,
             tail=tail,

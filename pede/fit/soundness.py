@@ -49,9 +49,11 @@ def file_quality(settings: Settings, state: State, last: LoopTotals) -> Quality:
     used = np.flatnonzero([not file.equations for file in settings.files])
     records = np.array([max(state.files[k].records - state.files[k].damaged, 1) for k in used], float)
     accepted = np.where(last.accepted[used] > 0, last.accepted[used], np.nan)
+    chi2 = last.accepted_chi2[used] / accepted
+    variance = last.accepted_squares[used] / accepted - chi2**2 if len(last.accepted_squares) else 0.0
     return Quality(
         used + 1, [settings.files[k].name for k in used], records, last.rejects[used].sum(axis=1) / records,
-        last.accepted_chi2[used] / accepted, last.accepted_ndf[used] / accepted, settings.reject_warning / 100,
+        chi2, last.accepted_ndf[used] / accepted, settings.reject_warning / 100, variance,
     )  # fmt: skip
 
 

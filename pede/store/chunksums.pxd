@@ -11,7 +11,7 @@ cpdef enum Extreme:
 
 cdef struct FileSums:
     double fvalue  # with the weight of the file
-    double accepted_chi2  # Σ chi2/ndf
+    double accepted_chi2, accepted_squares  # Σ chi2/ndf, Σ (chi2/ndf)²
     int64_t ndf, accepted, accepted_ndf
     int64_t rejects[4]  # by Fate
     uint64_t selection  # the sum of a hash of each rejected record: equal in loops that reject the same ones

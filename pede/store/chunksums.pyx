@@ -101,6 +101,7 @@ cdef void add_record(const Sums* sums, const Fits* fits, int lane, const Verdict
     cdef int64_t record = record_of(fits, lane) + 1
     cdef FileSums* file = sums.file
     cdef float reduced
+    cdef double ratio
     cdef uint32_t bits
     cdef uint64_t mark
     if verdict.fate >= Fate.RANK_DEFICIT:
@@ -122,5 +123,7 @@ cdef void add_record(const Sums* sums, const Fits* fits, int lane, const Verdict
         file.fvalue += weight * verdict.fvalue
     if verdict.fate == Fate.ACCEPTED:
         file.accepted += 1
-        file.accepted_chi2 += fits.work.chi2[lane] / verdict.ndf
+        ratio = fits.work.chi2[lane] / verdict.ndf
+        file.accepted_chi2 += ratio
+        file.accepted_squares += ratio * ratio
         file.accepted_ndf += verdict.ndf

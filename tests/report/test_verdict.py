@@ -280,3 +280,19 @@ def test_wrong_sigmas_in_one_file_are_not_just_called_outliers():
     assert "First check the sigmas of the file that stands out" in texts["chi2"]
     assert "<records 1>" in texts["file_quality"]
     assert toy.but(files=files[1:]).solve("auto").verdict == "good"
+
+
+@pytest.mark.parametrize("iterations", [0, 2])
+@pytest.mark.parametrize("ends", [(100, 600), (150, 300, 450, 600), (10, 300, 600)])
+def test_outliers_make_none_stand_out_among_too_few_files_to_show_their_spread(ends, iterations):
+    files = [(slice(start, end), 1.0) for start, end in zip((0, *ends[:-1]), ends, strict=True)]
+    for seed in range(15):
+        toy = telescope(seed, 7, 600).with_outliers(0.005, 30, seed).but(files=files)
+        assert all(each.kind != "file_quality" for each in toy.solve(outlierdownweighting=iterations).findings)
+
+
+def test_outliers_in_one_of_two_files_make_it_stand_out():
+    toy = telescope(9, 7, 3000)
+    y = np.vstack([toy.with_outliers(0.02, 10).y[:1000], toy.y[1000:]])
+    result = toy.but(y=y, files=[(slice(1000), 1.0), (slice(1000, None), 1.0)]).solve()
+    assert ["<records 1>" in each.text for each in result.findings if each.kind == "file_quality"] == [True]

@@ -65,7 +65,8 @@ class Suspects:
         chosen = max(chosen, self._select(kind, self.stiffness), key=merit)
         for place in list(chosen):
             others = [other for other in chosen if other != place]
-            chosen = max([chosen, *([*others, rival] for rival in self._rare(others, kind))], key=merit)
+            swapped = (self._needed([*others, rival], kind) for rival in self._rare(others, kind))
+            chosen = max([chosen, *swapped], key=merit)
         return chosen
 
     def gain(self, chosen: list[int]) -> float:
@@ -114,9 +115,15 @@ class Suspects:
             if len(chosen) > MOST_CAUSES or not (rare := self._rare(chosen, kind)):
                 break
             chosen.append(max(rare, key=lambda place: rare[place] * worth[place] / self.pulls.heaviness[place]))
-            for earlier in chosen[:-1]:  # it may have been no more than a neighbour of later ones
-                others = [place for place in chosen if place != earlier]
-                chosen = chosen if earlier in self._rare(others, kind) else others
+            chosen = self._needed(chosen, kind)
+        return chosen
+
+    def _needed(self, chosen: list[int], kind: str | None) -> list[int]:
+        """Without those that chance explains beside the others: an early one may be a mere neighbour of later ones."""
+        for place in chosen:
+            others = [other for other in chosen if other != place]
+            if place not in self._rare(others, kind):
+                return self._needed(others, kind)
         return chosen
 
 

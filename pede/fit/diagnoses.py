@@ -214,12 +214,12 @@ def explain_ratio(settings: Settings, report: Reporter) -> None:
     elif state.subito:
         report.warn("one_step", advice.on_one_step(ratio, one_step_cause(settings)))
     elif ratio_is_off(state):
-        remedy = first_cause(settings, state) or advice.on_ratio(
-            ratio, final_typical(state), settings.dscerr, is_robust(settings), last.tail, not settings.tensions
-        )
-        stands_out = any(each.kind == "file_quality" and each.severity != NOTE for each in state.findings)
-        if stands_out and ratio > 1 and not first_cause(settings, state):
-            remedy = f"{advice.ODD_FILE} {remedy}"
+        if not (remedy := first_cause(settings, state)):
+            remedy = advice.on_ratio(
+                ratio, final_typical(state), settings.dscerr, is_robust(settings), last.tail, not settings.tensions
+            )
+            if ratio > 1 and any(each.kind == "file_quality" and each.severity != NOTE for each in state.findings):
+                remedy = f"{advice.ODD_FILE} {remedy}"
         report.warn("chi2", f"Chi2/ndf = {ratio:.3f}, and should be close to 1. {remedy}".strip())
 
 

@@ -123,9 +123,11 @@ def find_suspects(settings: Settings, state: State, memory: LoopMemory, least_sh
 
 def find_in_files(by_file: list[Losses], state: State) -> Suspects | None:
     """A module that has moved during one run loses its tracks there, and perhaps few of all that it has."""
+    if len(by_file) < 2:
+        return None
     assert state.last is not None
     cut = state.last.rejects[:, Fate.HUGE :].sum(axis=1)
-    for file, places, own, own_lost in sorted(by_file * (len(by_file) > 1), key=lambda each: -each.lost.max(initial=0)):
+    for file, places, own, own_lost in sorted(by_file, key=lambda each: -each.lost.max(initial=0)):
         if MOST_REJECTS * np.max(own_lost / own, initial=0) < 1:
             continue
         records, lost = np.zeros((2, state.ntgb))

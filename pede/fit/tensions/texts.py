@@ -72,12 +72,10 @@ class Texts:
         kind, files, remedy = named[0].kind, {which.row for which in named}, self._remedy(named, COMMON_CAUSES)
         if kind != "file" or len(files) == 1:
             what = f"many {self._members((kind, named[0].row))} disagree with the rest"
+        elif shared_label(causes):
+            what, remedy = f"label {self._label(named[0])} differs between the files", DRIFT
         else:
-            what, remedy = (
-                f"label {self._label(named[0])} differs" if shared_label(causes) else "many labels differ",
-                DRIFT,
-            )
-            what += " between the files"
+            what, remedy = "many labels differ between the files", DRIFT
         self._warn([f"Tension: {what}, by over {gain} in chi2.", self._worst(named), remedy], named)
 
     def report_whole(self, group: Group, ratio: float, causes: list[Cause]) -> None:

@@ -215,17 +215,20 @@ def test_rows_of_few_digits_are_named_and_the_best_estimate_drops_them(digits):
     assert toy.but(constraints=rows).answer.distance(kept.values) < 1e-3 < 10 < right.distance(kept.values)
     assert "1 constraint may depend on earlier ones: argument constraints, item 2" in said(kept) and kept.code <= 1
     assert right.distance(best.values) < 1e-3 and best.code == 3 and "Dropped 1 dependent" in said(best)
+    removed = toy.solve(constraints=rows[:2])
+    longer = toy.solve(constraints=[with_digits(toy, row, ".17g") for row in mixed])
+    assert right.distance(removed.values) < 1e-3 and "depend" not in said(removed)
+    assert toy.but(constraints=[(0.0, toy.terms(row)) for row in mixed[:2]]).answer.distance(longer.values) < 1e-3
 
 
 @pytest.mark.parametrize("method", ["inversion", "auto"])
 @pytest.mark.parametrize("z", [np.arange(101, 122, 4) / 10, np.array([2.01, 2.08, 2.2, 2.27, 2.41, 2.52])])
 def test_exact_moments_of_few_digits_are_independent(method, z):
     """Up to the last digit of z, a combination of 1 and z² is z."""
-    toy = planes(54, z, 2000, shift=SIGMA)
+    toy = planes(54, z, 2000, shift=0.0)
     toy = toy.but(constraints=[with_digits(toy, z**power, ".6f") for power in range(3)])
     result = toy.solve(method)
-    assert toy.answer.distance(result.values) < 1e-3
-    assert all(each.kind != "dependent_constraints" for each in result.findings)
+    assert toy.answer.distance(result.values) < 1e-3 and "constraint" not in said(result)
 
 
 def test_a_long_chain_with_few_digits_loses_no_link():

@@ -105,6 +105,12 @@ def test_equations_that_are_used_far_from_their_values_are_named_with_the_size(t
     stated = re.search(r"in \S*far\.sums keep .* off by ([\d.]+) sigma", said(result))
     assert "near.sums" not in stated.string.partition(" keep ")[0]
     assert 0.8 < float(stated[1]) / toy.answer.distance(toy.answer.values + off) < 2
+    for _ in range(2):  # Cauchy weights need the advice twice
+        start = {label: (result[label].value, 0.0) for label in toy.labels[toy.free].tolist()}
+        again = saved(toy[2000:], tmp_path / "again.sums", method="none", parameters=start, **options)
+        result = toy.solve(method, [near, again], trueminimum=True)
+    left = toy.solve(("auto",), **options).values - result.values
+    assert "far from this result" not in said(result) and toy.answer.distance(toy.answer.values + left) < 0.3
 
 
 @pytest.mark.parametrize("options", [{"outlierdownweighting": 4}, {"chisqcut": (30, 6)}], ids=str)

@@ -61,6 +61,9 @@ def test_the_fortran_path_keeps_its_errors_and_names_the_worst(method):
     worst = np.abs(np.log(ratios)).argmax()
     stated = re.search(r"that is ([\d.]+) times the error for label (\d+)", said(result))
     assert (float(stated[1]), int(stated[2])) == (pytest.approx(ratios[worst], rel=0.03), toy.labels[toy.free][worst])
+    cured = toy.solve(method, estimateerrors=True, trueminimum=True)
+    np.testing.assert_allclose(cured.errors, toy.answer.errors, rtol=1e-6)
+    assert "file weights" not in said(cured)
 
 
 @pytest.mark.parametrize(("weight", "warns"), [(1.4, False), (1.6, False), (3.0, True), (0.3, False), (0.0625, False)])
@@ -114,3 +117,5 @@ def test_errors_from_a_thinned_matrix_are_named(monkeypatch, best):
     result = THINNED.solve(("sparseMINRES", 30, 1e-4), trueminimum=best, pairentries=3, estimateerrors=True)
     assert THINNED.answer.distance(result.values) < 0.05 and "`pairentries` has left" in said(result)
     assert not np.allclose(result.errors, THINNED.answer.errors, rtol=1e-3)
+    cured = THINNED.solve(("sparseMINRES", 30, 1e-4), trueminimum=True, estimateerrors=True)
+    np.testing.assert_allclose(cured.errors, THINNED.answer.errors, rtol=1e-6)

@@ -92,6 +92,16 @@ def test_one_too_many_draws_a_warning(monkeypatch):
     assert "record 2006." in notes(result) and "record 4012." in result.warnings[0]
 
 
+def test_more_tracks_of_its_kind_or_fixed_places_cure_a_masked_record(monkeypatch):
+    monkeypatch.setattr("pede.fit.bestestimate.MOST_UNMASKED", 0)
+    toy = steep(0, 35)
+    more = toy[np.r_[:2006, [2005] * 20]]
+    more = more.but(y=np.vstack([toy.y, more[2006:].shifts(toy.vector(toy.truth))]))
+    held = toy.but(fixed=toy.fixed | dict.fromkeys([22, 32, 42, 52], 0.0))
+    kinds = [{found.kind for found in each.solve("auto", **CUT).findings} for each in (toy, more, held)]
+    assert ["masked_record" in each for each in kinds] == [True, False, False]
+
+
 def test_among_constraints(reach):
     toy = side_by_side([steep(0, 35), *(steep(seed, 0, 300) for seed in (1, 2, 3))])
     toy = toy.but(constraints=[(0.0, {122: 1.0, 132: 1.0})])
